@@ -1,0 +1,5 @@
+"""``python -m kmtorch``."""
+
+from kmtorch.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,43 @@
+import contextlib
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import kmtorch
+from kmtorch.ratings.splits import split
+from kmtorch.ratings.synthetic import planted_ratings
+from kmtorch.solvers import torch_only
+
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # Workers that each spin several threads only slow one another down.
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(params=["kernels", "torch"])
+def backend(request):
+    with torch_only() if request.param == "torch" else contextlib.nullcontext():
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not os.environ.get("KMTORCH_DATA"):
+        pytest.skip("KMTORCH_DATA is not set")
+    return Path(os.environ["KMTORCH_DATA"])
+
+
+@pytest.fixture(scope="session")
+def fold1(data_folder):
+    return tuple(kmtorch.read_ratings(data_folder / f"ml-100k/u1.{part}") for part in ("base", "test"))
+
+
+@pytest.fixture(scope="session")
+def small():
+    """The training and held-out parts of a small planted set."""
+    return split(planted_ratings(users=120, items=60, dim=4, density=0.5, noise=0.2).ratings, fraction=0.2)
