@@ -1,0 +1,81 @@
+"""Iterated tabu search."""
+
+import torch
+from torch import Tensor
+
+from kmtorch.errors import check_integer
+from kmtorch.solvers.backend import launch, use_kernels
+from kmtorch.solvers.batching import State, iterate
+from kmtorch.solvers.bqp.problem import Problem
+
+WALKERS = 4
+
+
+def local_search(problem: Problem, *, episodes: int | None = None, steps: int | None = None) -> State:
+    """In each episode, four walkers leave the best point so far by some random flips, then take ``steps`` tabu steps.
+
+    A tabu step makes the best single flip, uphill if need be, among the variables not flipped lately. The result is
+    never worse than the start, and no single flip improves it.
+    """
+    S, v = problem.S, problem.v
+    dim = v.shape[1]
+    episodes = 48 if episodes is None else episodes
+    steps = max(16, dim) if steps is None else steps
+    check_integer("episodes", episodes, 0, 100_000)
+    check_integer("steps", steps, 1, 1_000_000)
+    kicks, tenures = _plan(dim, episodes, problem.generator())
+    x = v.new_zeros(v.shape) if problem.start is None else problem.start.clone(memory_format=torch.contiguous_format)
+    if use_kernels(S):
+        launch("tabu.tabu_search", S, v, x, kicks, tenures, steps)
+        return {"x": x}
+    diagonal = S.diagonal(dim1=1, dim2=2)
+    couplings, linear = 2 * (S - torch.diag_embed(diagonal)), diagonal - 2 * v
+    kicked = torch.zeros(episodes, WALKERS, dim + 1, dtype=v.dtype, device="cpu").scatter_(2, kicks % (dim + 1), 1)
+    for flips, tenure in zip(kicked[..., :dim].to(v.device), tenures.to(v.device), strict=True):
+        x = _episode(couplings, linear, x, flips, tenure, steps)
+    return {"x": _descend(couplings, linear, x)}
+
+
+def _plan(dim: int, episodes: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Each walker's first flips (episodes, walkers, K), padded with -1, and how long it bars a flipped variable."""
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.rand(episodes, WALKERS, *shape, generator=generator, device="cpu", dtype=torch.float32)
+
+    longest = max(1, dim // 3)
+    sizes = (1 + uniform() * longest).long()
+    sizes[:1, 0] = 0
+    kicks = uniform(dim).topk(longest).indices.masked_fill(torch.arange(longest, device="cpu") >= sizes[..., None], -1)
+    tenures = (2 + dim / 100 + uniform() * min(dim / 3, 10)).long().clamp_max(dim - 1)
+    return kicks, tenures
+
+
+def _episode(couplings: Tensor, linear: Tensor, best: Tensor, flips: Tensor, tenure: Tensor, steps: int) -> Tensor:
+    def state(x: Tensor) -> tuple[Tensor, Tensor]:
+        field = x @ couplings + linear[:, None]
+        return field, ((field + linear[:, None]) * x).sum(2, keepdim=True) / 2
+
+    x = (best[:, None] - flips).abs()
+    (field, value), sign = state(x), 1 - 2 * x
+    record, record_sign = state(best[:, None])[1].expand_as(value), (1 - 2 * best[:, None]).expand_as(sign)
+    free_from = torch.zeros_like(x, dtype=torch.long)
+    for step in range(steps):
+        record_sign, record = torch.where(value < record, sign, record_sign), torch.minimum(value, record)
+        gain, k = (sign * field).masked_fill(free_from > step, torch.inf).min(2, keepdim=True)
+        direction = sign.gather(2, k)
+        field = field.addcmul(couplings.gather(1, k.expand_as(field)), direction)
+        value, sign = value + gain, sign.scatter(2, k, -direction)
+        free_from.scatter_(2, k, (step + 1 + tenure)[:, None].expand_as(k))
+    return (1 - record_sign.take_along_dim(record.argmin(1, keepdim=True), 1)[:, 0]) / 2
+
+
+def _descend(couplings: Tensor, linear: Tensor, x: Tensor) -> Tensor:
+    """Make the best flip while it helps."""
+
+    def step(s: State, _: int) -> State:
+        sign = 1 - 2 * s["x"]
+        gain, k = (sign * ((s["x"][:, None] @ s["couplings"])[:, 0] + s["linear"])).min(1, keepdim=True)
+        return {"x": s["x"].scatter_add(1, k, sign.gather(1, k) * (gain < 0)), "done": gain[:, 0] >= 0}
+
+    state = {"couplings": couplings, "linear": linear, "x": x, "done": torch.zeros_like(x[:, 0], dtype=torch.bool)}
+    return iterate(step, state, 4 * x.shape[1])["x"]

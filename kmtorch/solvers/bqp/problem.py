@@ -1,0 +1,27 @@
+"""What every BQP method is given."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kmtorch.solvers.randomness import generator_for
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise x'Sx - 2v'x over binary x, for symmetric ``S`` (B, D, D) and ``v`` (B, D) of moderate size.
+
+    ``start`` (B, D) is a binary warm start, and ``dual`` (B, D + 1) one for the dual methods. All members share the
+    random numbers drawn from ``seed``, so that a member's result depends on neither its neighbours nor the chunks.
+    """
+
+    S: Tensor
+    v: Tensor
+    start: Tensor | None = None
+    seed: int = 0
+    dual: Tensor | None = None
+
+    def generator(self) -> torch.Generator:
+        """A fresh generator on the CPU, so that all devices draw the same numbers."""
+        return generator_for(self.seed)

@@ -1,0 +1,26 @@
+"""Batches of Gaussians in information form, which is also how regularised least squares is solved."""
+
+import torch
+from torch import Tensor
+
+from kmtorch.solvers.backend import launch, use_kernels
+
+
+def gaussian_draw(precision: Tensor, information: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean P^-1 h (B, D) of a Gaussian with ``precision`` P (B, D, D) and ``information`` h, and a draw from it.
+
+    ``noise`` (B, D) is standard normal.
+    """
+    if use_kernels(precision):
+        out = information.new_empty(2, *information.shape)
+        launch("gaussian.means_and_draws", precision, information, noise, out)
+        return out[0], out[1]
+    factor = torch.linalg.cholesky_ex(precision).L
+    half = torch.linalg.solve_triangular(factor, information[..., None], upper=False)
+    both = torch.linalg.solve_triangular(factor.mT, torch.cat([half, half + noise[..., None]], 2), upper=True)
+    return both[..., 0], both[..., 1]
+
+
+def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
+    """``matrix``^-1 ``vector`` for positive definite matrices (B, D, D) and vectors (B, D)."""
+    return gaussian_draw(matrix, vector, torch.zeros_like(vector))[0]

@@ -1,0 +1,1 @@
+"""Fused, threaded, cached Numba kernels for the CPU. Each has a torch twin, and ``backend`` chooses between them."""

@@ -1,0 +1,264 @@
+"""Eight-lane vectors for Numba.
+
+LLVM does not vectorise the loops that matter here (gathered outer products, eight factorisations side by side), so
+the kernels state their vectors. LLVM lowers them to whatever the processor has. Memory is reached through raw
+pointers, which spares the kernels reference counts and index wrap-around, and leaves the bounds to them.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import models, overload, register_model
+
+LANES = 8
+
+threaded: Any = numba.njit(parallel=True, cache=True, nogil=True, error_model="numpy")
+serial: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
+inner: Any = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+intrinsic: Any = numba.extending.intrinsic
+prange: Any = numba.prange
+
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """Eight floats, or eight booleans."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
+
+
+_MASK = Vector(types.boolean)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, LANES), order))
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    """``value`` as a vector: a scalar is cast to the vector's precision and repeated."""
+    if isinstance(kind, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, kind, vector.dtype), _INDEX(0))
+    return _shuffle(builder, first, empty, [0] * LANES)
+
+
+def _lanewise(emit: Callable[..., Any], kinds: tuple[Any, ...], result: Any = None) -> Any:
+    """Signature and code for an operation on vectors, any of which may be given as a scalar."""
+    vectors = [kind for kind in kinds if isinstance(kind, Vector)]
+    vector = next((kind for kind in vectors if kind != _MASK), vectors[0])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, value, kind, vector) for value, kind in pairs))
+
+    return (result or vector)(*kinds), generate
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    vector = values[0].type
+    signature = ir.FunctionType(vector, [vector] * len(values))
+    full_name = f"llvm.{name}.v{LANES}{vector.element.intrinsic_name}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), values)
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _define(symbol: Any, emit: Callable[..., Any], result: Any = None) -> None:
+    operation = intrinsic(lambda typing, a, b: _lanewise(emit, (a, b), result))
+
+    @overload(symbol)
+    def _(a, b):  # type: ignore[no-untyped-def]  # Numba wants the annotations of both functions to be alike.
+        if isinstance(a, Vector) or isinstance(b, Vector):
+            return lambda a, b: operation(a, b)
+        return None
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
+_define(operator.and_, ir.IRBuilder.and_)
+_define(operator.or_, ir.IRBuilder.or_)
+_define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), _MASK)
+_define(operator.le, lambda builder, a, b: builder.fcmp_ordered("<=", a, b), _MASK)
+_define(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), _MASK)
+_define(operator.ge, lambda builder, a, b: builder.fcmp_ordered(">=", a, b), _MASK)
+
+
+@intrinsic
+def at(typing: Any, base: Any, offset: Any) -> Any:
+    """A pointer ``offset`` elements into a C-contiguous array, or past another pointer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = values[0]
+        if isinstance(base, types.Array):
+            start = context.make_array(base)(context, builder, start).data
+        return builder.gep(start, [context.cast(builder, values[1], offset, types.intp)])
+
+    return types.CPointer(base.dtype)(base, offset), generate
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, index: Any) -> Any:
+    """Vector number ``index`` from ``pointer``: its elements ``8 * index`` to ``8 * index + 7``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = builder.bitcast(values[0], context.get_value_type(signature.return_type).as_pointer())
+        return builder.load(builder.gep(vectors, [values[1]]), align=4)
+
+    return Vector(pointer.dtype)(pointer, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
+    """Write ``value`` where ``load`` would read. A scalar fills all lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = _widen(context, builder, values[2], value, Vector(pointer.dtype))
+        vectors = builder.bitcast(values[0], vector.type.as_pointer())
+        builder.store(vector, builder.gep(vectors, [values[1]]), align=4)
+        return context.get_dummy_value()
+
+    if isinstance(value, Vector) and value.dtype != pointer.dtype:
+        return None
+    return types.void(pointer, types.intp, value), generate
+
+
+@intrinsic
+def splat(typing: Any, pointer: Any, value: Any) -> Any:
+    """``value`` in every lane, in the precision of ``pointer``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _widen(context, builder, values[1], value, signature.return_type)
+
+    return Vector(pointer.dtype)(pointer, value), generate
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``."""
+    return _lanewise(lambda builder, *values: _call(builder, "fmuladd", *values), (a, b, c))
+
+
+@intrinsic
+def fnma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """``c - a * b``."""
+    return _lanewise(lambda builder, x, y, z: _call(builder, "fmuladd", builder.fneg(x), y, z), (a, b, c))
+
+
+@intrinsic
+def sqrt(typing: Any, a: Any) -> Any:
+    return _lanewise(lambda builder, x: _call(builder, "sqrt", x), (a,))
+
+
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    """The smaller of each pair; ``b`` where either is NaN."""
+    return _lanewise(_smaller, (a, b))
+
+
+@intrinsic
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    """The larger of each pair; ``b`` where either is NaN."""
+    return _lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y), (a, b))
+
+
+@intrinsic
+def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    return _lanewise(ir.IRBuilder.select, (mask, a, b))
+
+
+@intrinsic
+def any_lane(typing: Any, mask: Any) -> Any:
+    def emit(builder: Any, lanes: Any) -> Any:
+        bits = builder.bitcast(lanes, ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return _lanewise(emit, (mask,), types.boolean)
+
+
+def _across(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, lanes: Any) -> Any:
+        for step in (4, 2, 1):
+            lanes = combine(builder, lanes, _shuffle(builder, lanes, lanes, [k ^ step for k in range(LANES)]))
+        return builder.extract_element(lanes, _INDEX(0))
+
+    return emit
+
+
+@intrinsic
+def lane_sum(typing: Any, a: Any) -> Any:
+    return _lanewise(_across(ir.IRBuilder.fadd), (a,), a.dtype)
+
+
+@intrinsic
+def lane_min(typing: Any, a: Any) -> Any:
+    return _lanewise(_across(_smaller), (a,), a.dtype)
+
+
+@intrinsic
+def tag(typing: Any, a: Any, first: Any, bits: Any) -> Any:
+    """``a`` with ``first``, ``first + 1``, ... in place of the low ``bits`` (a mask) of its lanes' mantissas.
+
+    A minimum of tagged values carries its own position, at the price of those bits of precision.
+    """
+    word = ir.IntType(a.dtype.bitwidth)
+    words = ir.VectorType(word, LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        integers = Vector(types.Integer.from_bitwidth(word.width))
+        start, mask = (_widen(context, builder, value, types.intp, integers) for value in values[1:])
+        kept = builder.and_(builder.bitcast(values[0], words), builder.not_(mask))
+        positions = builder.add(start, ir.Constant(words, list(range(LANES))))
+        return builder.bitcast(builder.or_(kept, positions), values[0].type)
+
+    return a(a, types.intp, types.intp), generate
+
+
+@intrinsic
+def untag(typing: Any, value: Any, bits: Any) -> Any:
+    """The position that ``tag`` put into a scalar."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = builder.bitcast(values[0], ir.IntType(value.bitwidth))
+        return builder.and_(builder.zext(word, values[1].type), values[1])
+
+    return types.intp(value, types.intp), generate
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+    """Copy an 8x8 block, transposed. The strides are the distances between rows, in elements."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = context.get_value_type(Vector(source.dtype)).as_pointer()
+
+        def row(pointer: Any, stride: Any, k: int) -> Any:
+            return builder.bitcast(builder.gep(pointer, [builder.mul(stride, stride.type(k))]), vectors)
+
+        rows = [builder.load(row(values[0], values[1], k), align=4) for k in range(LANES)]
+        for step in (1, 2, 4):
+            for top in (k for k in range(LANES) if not k & step):
+                pair = rows[top], rows[top + step]
+                rows[top] = _shuffle(builder, *pair, [LANES + k - step if k & step else k for k in range(LANES)])
+                rows[top + step] = _shuffle(builder, *pair, [LANES + k if k & step else k + step for k in range(LANES)])
+        for k, lanes in enumerate(rows):
+            builder.store(lanes, row(values[2], values[3], k), align=4)
+        return context.get_dummy_value()
+
+    return types.void(source, types.intp, target, types.intp), generate

@@ -1,0 +1,123 @@
+"""Least-squares statistics of the rows of a sparse matrix, without ever making it dense."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
+
+from kmtorch.solvers.backend import launch, use_kernels
+from kmtorch.solvers.batching import chunks
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """Compressed rows: row r holds ``values`` at ``columns``, both from ``pointers[r]`` to ``pointers[r + 1]``."""
+
+    pointers: Tensor
+    columns: Tensor
+    values: Tensor
+
+    @classmethod
+    def from_entries(cls, rows: Tensor, columns: Tensor, values: Tensor, n_rows: int) -> "SparseRows":
+        """Group the entries (N,) by row. The indices are int32, and trusted to be in range."""
+        pointers = torch.zeros(n_rows + 1, dtype=torch.long, device=values.device)
+        if use_kernels(values):
+            grouped = cls(pointers, columns.new_empty(len(rows)), values.new_empty(len(rows)))
+            launch("gram.group_by_row", rows, columns, values, pointers, grouped.columns, grouped.values)
+            return grouped
+        order = rows.argsort(stable=True)
+        pointers[1:] = rows.bincount(minlength=n_rows).cumsum(0)
+        return cls(pointers, columns[order], values[order])
+
+    @classmethod
+    def pattern(cls, pointers: Tensor, columns: Tensor) -> "SparseRows":
+        """Rows of ones, whose values take no memory."""
+        return cls(pointers, columns, torch.ones(1, device=columns.device).expand(len(columns)))
+
+    def entries(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """For every entry of the given rows: its row's position in ``rows``, and its column."""
+        starts = self.pointers[rows]
+        lengths = self.pointers[rows + 1] - starts
+        owner = torch.repeat_interleave(lengths)
+        places = torch.arange(len(owner), device=rows.device) + (starts - lengths.cumsum(0) + lengths)[owner]
+        return owner, self.columns[places].long()
+
+    def __len__(self) -> int:
+        return len(self.pointers) - 1
+
+    @property
+    def counts(self) -> Tensor:
+        """Entries per row, in the dtype of the values."""
+        return self.pointers.diff().to(self.values.dtype)
+
+    def sums(self, table: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Each row's sum of ``table`` (columns, D) over its entries, times ``weights`` (N,) if given: (rows, D)."""
+        offsets = self.pointers[:-1].to(self.columns.dtype)
+        return embedding_bag(self.columns, table.contiguous(), offsets, mode="sum", per_sample_weights=weights)
+
+    def to(self, device: torch.device) -> "SparseRows":
+        return SparseRows(self.pointers.to(device), self.columns.to(device), self.values.to(device))
+
+
+def _padded(table: Tensor) -> Tensor:
+    spare = -table.shape[1] % 8
+    return (pad(table, (0, spare)) if spare else table).contiguous()
+
+
+def row_statistics(
+    rows: SparseRows,
+    factors: Tensor,
+    prior: Tensor | None = None,
+    strength: Tensor | None = None,
+    affine: Tensor | None = None,
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """For chunks of rows: the chunk, sum f f' (B, D, D) and sum value * f (B, D) over each row's entries.
+
+    f is the entry's row of ``factors`` (columns, D). Row r also gets ``strength[r]`` (1 by default) times ``prior``
+    (D + 1, D), a symmetric matrix with a vector below it. With ``affine`` (columns, 2), a value counts as
+    ``value * affine[column, 0] + affine[column, 1]``. A chunk's tensors are reused for the next chunk.
+    """
+    dim = factors.shape[1]
+    prior = factors.new_zeros(dim + 1, dim) if prior is None else prior
+    strength = factors.new_ones(len(rows)) if strength is None else strength
+    pieces = list(chunks(len(rows), 4 * dim * dim * factors.element_size(), factors.device))
+    if not use_kernels(factors):
+        for chunk in pieces:
+            gram, moment = _torch_statistics(rows, chunk, factors, affine)
+            weight = strength[chunk, None]
+            yield chunk, gram + weight[..., None] * prior[:-1], moment + weight * prior[-1]
+        return
+    table, spare = _padded(factors), -dim % 8
+    prior = torch.cat([pad(prior[:-1], (0, spare, 0, spare)), _padded(prior[-1:])])
+    affine = factors.new_empty(0, 2) if affine is None else affine
+    longest = max((chunk.stop - chunk.start for chunk in pieces), default=0)
+    grams, moments = factors.new_empty(longest, dim, dim), factors.new_empty(longest, dim)
+    for chunk in pieces:
+        gram, moment = grams[: chunk.stop - chunk.start], moments[: chunk.stop - chunk.start]
+        entries = rows.pointers[chunk.start : chunk.stop + 1], rows.columns, rows.values
+        launch("gram.row_statistics", *entries, table, affine, prior, strength[chunk], gram, moment)
+        yield chunk, gram, moment
+
+
+def _torch_statistics(rows: SparseRows, chunk: slice, factors: Tensor, affine: Tensor | None) -> tuple[Tensor, Tensor]:
+    pointers = rows.pointers[chunk.start : chunk.stop + 1]
+    first, last = pointers[[0, -1]].tolist()
+    part = SparseRows(pointers - first, rows.columns[first:last], rows.values[first:last])
+    # One weighted sum per row of the Gram matrix needs memory for the entries alone, not entries x D x D.
+    gram = torch.stack([part.sums(factors, column.index_select(0, part.columns)) for column in factors.T], 1)
+    if affine is None:
+        return gram, part.sums(factors, part.values)
+    return gram, part.sums(factors * affine[:, :1], part.values) + part.sums(factors * affine[:, 1:])
+
+
+def paired_products(left: Tensor, rows: Tensor, right: Tensor, columns: Tensor) -> Tensor:
+    """``left[rows[k]] . right[columns[k]]`` for each k: (N,). The indices are int32, and trusted to be in range."""
+    out = left.new_empty(len(rows))
+    if use_kernels(left):
+        launch("gram.paired_products", _padded(left), rows, _padded(right), columns, out)
+        return out
+    for chunk in chunks(len(rows), 3 * left.shape[1] * left.element_size(), left.device):
+        out[chunk] = (left.index_select(0, rows[chunk]) * right.index_select(0, columns[chunk])).sum(1)
+    return out

@@ -1,0 +1,72 @@
+"""The building blocks of training, on both backends, against dense NumPy."""
+
+import numpy as np
+import pytest
+import torch
+from oracles import convex_optimum, least_squares_problems, value
+
+from kmtorch.solvers import batching, torch_only
+from kmtorch.solvers.box import descend_in_box
+from kmtorch.solvers.gaussian import gaussian_draw
+from kmtorch.solvers.sparse import SparseRows, paired_products, row_statistics
+
+
+@pytest.mark.parametrize("dim", [1, 8, 13, 24])
+@pytest.mark.parametrize("threads", [1, 2])
+def test_row_statistics(backend, dim, threads, monkeypatch, request):
+    before = torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
+    torch.set_num_threads(threads)
+    monkeypatch.setattr(batching, "_CPU_BUDGET", 200 * dim * dim)
+    rng = np.random.default_rng(dim)
+    mask = rng.random((21, 250)) < np.linspace(0, 1, 21)[:, None]
+    values, factors, affine = rng.normal(size=mask.shape), rng.normal(size=(250, dim)), rng.normal(size=(250, 2))
+    prior, strength = np.r_[np.eye(dim) + 1, rng.normal(size=(1, dim))], rng.random(21)
+    r, c = rng.permutation(np.argwhere(mask)).T
+    rows = SparseRows.from_entries(torch.tensor(r).int(), torch.tensor(c).int(), torch.tensor(values[r, c]), 21)
+    grams = np.einsum("rc,ci,cj->rij", mask, factors, factors) + strength[:, None, None] * prior[:-1]
+    moments = (mask * (values * affine[:, 0] + affine[:, 1])) @ factors + strength[:, None] * prior[-1]
+    covered = []
+    for chunk, gram, moment in row_statistics(rows, *map(torch.tensor, (factors, prior, strength, affine))):
+        np.testing.assert_allclose(gram, grams[chunk], atol=1e-10)
+        np.testing.assert_allclose(moment, moments[chunk], atol=1e-10)
+        covered += range(21)[chunk]
+    assert covered == list(range(21))
+
+
+def test_paired_products(backend):
+    generator = torch.Generator().manual_seed(0)
+    left, right = torch.rand(2, 9, 11, generator=generator)
+    rows, columns = torch.randint(9, (2, 50), generator=generator).int()
+    torch.testing.assert_close(paired_products(left, rows, right, columns), (left @ right.T)[rows, columns])
+
+
+def test_box_descent_reaches_the_convex_optimum(backend):
+    S, v = least_squares_problems(10, 5)
+    x = descend_in_box(S, v, torch.zeros_like(v), sweeps=300)
+    np.testing.assert_allclose(value(S, v, x), convex_optimum(S, v, box=True), atol=1e-6)
+
+
+def test_hardness_acts_alike_on_both_backends():
+    S, v = least_squares_problems(10, 9)
+    fused = descend_in_box(S, v, torch.full_like(v, 0.5), 0.4)
+    with torch_only():
+        torch.testing.assert_close(descend_in_box(S, v, torch.full_like(v, 0.5), 0.4), fused)
+
+
+def test_gaussian_draws_have_the_right_mean_and_covariance(backend):
+    P, h = least_squares_problems(1, 11)
+    mean, draws = gaussian_draw(P.repeat(11, 1, 1), h.repeat(11, 1), torch.eye(11, dtype=torch.float64))
+    np.testing.assert_allclose(mean[3], np.linalg.solve(P[0], h[0]))
+    np.testing.assert_allclose((draws - mean).T @ (draws - mean), np.linalg.inv(P[0]), atol=1e-9)
+
+
+@pytest.mark.parametrize("check_every", [1, 4])
+def test_each_member_stops_by_its_own_test(check_every):
+    def step(state, _):
+        return {"n": state["n"] + 1, "done": state["n"] + 1 >= state["goal"]}
+
+    state = {"n": torch.zeros(4), "goal": torch.tensor([1.0, 6, 3, 99]), "done": torch.zeros(4, dtype=torch.bool)}
+    final = batching.iterate(step, state, 10, check_every)
+    assert final["n"].tolist() == final["iterations"].tolist() == [1, 6, 3, 10]
+    assert final["done"].tolist() == [True, True, True, False]
