@@ -1,0 +1,1 @@
+"""Rating sets: reading them, splitting them, and scoring predictions against them."""

@@ -1,0 +1,118 @@
+"""From columns of cells to ids, ratings and times. Every source of ratings passes through here."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from kmtorch.errors import InputError
+from kmtorch.ratings.ids import MAX_ID_LENGTH, id_text, in_order
+
+# Turns a row number into words for a message, such as "ratings.csv, line 4".
+Place = Callable[[int], str]
+
+MAX_RATING = 1e15
+
+_NUMBER = r"[+\-\x{2212}]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?"
+_PYTHON_NUMBER = re.compile(_NUMBER.replace(r"\x{2212}", "\N{MINUS SIGN}"))
+
+
+def is_number(text: str) -> bool:
+    return _PYTHON_NUMBER.fullmatch(text) is not None
+
+
+def _distinct(column: pa.ChunkedArray, what: str, place: Place) -> tuple[pa.Array, NDArray[np.int32]]:
+    """The distinct values of a column, and each row's position among them."""
+    if column.null_count:
+        raise InputError(f"{place(pc.index(column.is_null(), True).as_py())}: the {what} is missing.")
+    try:
+        encoded = column.dictionary_encode().unify_dictionaries()
+    except pa.ArrowException:
+        raise InputError(f"{place(0)}: a value of type {column.type} cannot be the {what}.") from None
+    return encoded.chunk(0).dictionary, np.concatenate([np.from_dlpack(chunk.indices) for chunk in encoded.chunks])
+
+
+def _first_row(bad: NDArray[np.bool_], codes: NDArray[np.int32]) -> int | None:
+    """The first row whose distinct value is ``bad``."""
+    return int(bad.take(codes).argmax()) if bad.any() else None
+
+
+def _array(values: pa.Array, dtype: type) -> NDArray:
+    """Unlike Arrow's own conversion, this does not import pandas."""
+    return np.from_dlpack(values.cast(pa.uint8()) if dtype is bool else values).astype(dtype)
+
+
+def to_ids(column: pa.ChunkedArray, what: str, place: Place) -> tuple[NDArray[np.int32], list[str]]:
+    """Each row's position among the sorted distinct ids, and those ids."""
+    distinct, codes = _distinct(column, f"{what} id", place)
+    texts = ["" if value is None or value != value else id_text(value) for value in distinct.to_pylist()]
+    row = _first_row(np.array([not 0 < len(t) <= MAX_ID_LENGTH or "\n" in t or "\r" in t for t in texts]), codes)
+    if row is not None:
+        text = texts[codes[row]]
+        fault = f"{text[:60]!r} spans lines or has over {MAX_ID_LENGTH} characters" if text else "is missing"
+        raise InputError(f"{place(row)}: the {what} id {fault}.")
+    ids = in_order(texts)
+    rows = {name: row for row, name in enumerate(ids)}
+    return np.array([rows[text] for text in texts], np.int32).take(codes), ids
+
+
+def to_numbers(column: pa.ChunkedArray, place: Place, decimal: str | None = None) -> NDArray[np.float64]:
+    """The ratings in a column of numbers or of text."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    distinct, codes = _distinct(column, "rating", place)
+
+    def refuse(bad: NDArray[np.bool_], fault: str) -> None:
+        row = _first_row(bad, codes)
+        if row is not None:
+            value = distinct[int(codes[row])].as_py()
+            shown = "is missing" if not str(value).strip() else f"{str(value).strip()[:60]!r} {fault}"
+            raise InputError(f"{place(row)}: the rating {shown}.")
+
+    try:
+        if any(is_kind(distinct.type) for is_kind in (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)):
+            numbers = _array(distinct.cast(pa.float64(), safe=False), float)
+        else:
+            numbers = _parse(pc.utf8_trim_whitespace(distinct.cast(pa.string())), decimal, refuse)
+    except pa.ArrowException:
+        raise InputError(f"{place(0)}: a value of type {distinct.type} cannot be a rating.") from None
+    refuse(~np.isfinite(numbers), "is not a finite number")
+    refuse(np.abs(numbers) > MAX_RATING, f"is beyond the limit of {MAX_RATING:g}")
+    return numbers.take(codes)
+
+
+def _parse(texts: pa.Array, decimal: str | None, refuse: Callable[[NDArray[np.bool_], str], None]) -> NDArray:
+    def matches(pattern: str) -> NDArray[np.bool_]:
+        return _array(pc.match_substring_regex(texts, pattern), bool)
+
+    if decimal is not None:
+        grouping = "," if decimal == "." else "."
+        wrong = matches(re.escape(grouping)) & ~matches(rf"^[+-]?\d{{1,3}}(\{grouping}\d{{3}})+(\{decimal}\d*)?$")
+        refuse(wrong, f"does not use the decimal mark {decimal!r}")
+        texts = pc.replace_substring(texts, grouping, "")
+    refuse(~matches(f"^{_NUMBER}$"), "is not a finite number")
+    commas, grouped = matches(","), matches(r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
+    if decimal is None and commas.any():
+        # 1,234 is a fraction only if another value shows that commas are decimal marks, and then 1.234 may not be.
+        doubtful = grouped & ~commas if (commas & ~grouped).any() else commas
+        refuse(doubtful, "could hold a decimal mark or a thousands mark. Set the option decimal to '.' or ','")
+    texts = pc.replace_substring(pc.replace_substring(texts, ",", "."), "\N{MINUS SIGN}", "-")
+    return _array(texts.cast(pa.float64()), float)
+
+
+def to_times(column: pa.ChunkedArray) -> NDArray[np.float64] | None:
+    """Numbers that sort as the times do; None unless all cells are numbers, or all are ISO 8601 dates."""
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        column = pc.utf8_trim_whitespace(column)
+    for kind in (pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        try:
+            times = column.cast(kind, safe=False)
+        except pa.ArrowException:
+            continue
+        if not times.null_count:
+            numbers = _array((times if kind == pa.float64() else times.cast(pa.int64())).combine_chunks(), float)
+            return numbers if np.isfinite(numbers).all() else None
+    return None

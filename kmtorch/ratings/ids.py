@@ -1,0 +1,49 @@
+"""Ids are text. This is the one place that says how a Python value becomes an id."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmtorch.errors import InputError
+
+MAX_ID_LENGTH = 1024
+
+
+def id_text(value: Any) -> str:
+    """The id that ``value`` names: 1, 1.0, "1" and " 1" are one id, while "007" and "7" are two."""
+    if isinstance(value, str):
+        return str(value).strip()
+    if isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer()):
+        return str(int(value))  # type: ignore[call-overload]
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace").strip()
+    if value is None or value != value or isinstance(value, list | tuple | dict | set):
+        raise InputError(f"{value!r} is not an id; ids are text or whole numbers.")
+    return id_text(value.item()) if hasattr(value, "item") else str(value)
+
+
+def id_list(values: Any) -> list[Any]:
+    """One id, or any sequence, array or tensor of ids, as a list."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    return [values] if isinstance(values, str | bytes) or not isinstance(values, Iterable) else list(values)
+
+
+def in_order(ids: Iterable[str]) -> list[str]:
+    """The distinct ids, short before long and then alphabetically, which sorts whole numbers by value."""
+    return sorted(sorted(set(ids)), key=len)
+
+
+class IdIndex:
+    """From ids to rows."""
+
+    def __init__(self, ids: Sequence[str]) -> None:
+        self._rows = {name: row for row, name in enumerate(ids)}
+
+    def rows(self, ids: Any, unknown: int = -1) -> NDArray[np.int32]:
+        """The row of each id, or ``unknown``."""
+        get = self._rows.get
+        names = (str(name) if type(name) is int else id_text(name) for name in id_list(ids))
+        return np.fromiter((get(name, unknown) for name in names), np.int32)

@@ -1,0 +1,79 @@
+"""Dividing ratings into a training part and a held-out part."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmtorch.errors import InputError, check_integer, check_number, choose
+from kmtorch.ratings.table import Ratings
+
+Mask = NDArray[np.bool_]
+
+
+def _shuffled_ranks(ratings: Ratings, seed: int) -> NDArray[np.int64]:
+    """A random rank for each rating, which does not depend on the order of the rows."""
+    check_integer("seed", seed)
+    ranks = np.empty(len(ratings), np.int64)
+    order = np.argsort(ratings.users.astype(np.int64) * ratings.n_items + ratings.items)
+    ranks[order] = np.random.default_rng(seed).permutation(len(ratings))
+    return ranks
+
+
+def _count(ratings: Ratings, fraction: float) -> int:
+    return min(round(fraction * len(ratings)), len(ratings) - 1)
+
+
+def _random(ratings: Ratings, fraction: float, seed: int) -> Mask:
+    return _shuffled_ranks(ratings, seed) < _count(ratings, fraction)
+
+
+def _per_user(ratings: Ratings, fraction: float, seed: int) -> Mask:
+    order = np.lexsort((_shuffled_ranks(ratings, seed), ratings.users))
+    counts = np.bincount(ratings.users)
+    within = np.empty(len(ratings), np.int64)
+    within[order] = np.arange(len(ratings)) - np.repeat(counts.cumsum() - counts, counts)
+    return within < np.minimum(np.floor(fraction * counts + 0.5), counts - 1)[ratings.users]
+
+
+def _temporal(ratings: Ratings, fraction: float, seed: int) -> Mask:
+    if ratings.timestamps is None:
+        raise InputError(
+            "a temporal split needs a timestamp column of numbers or ISO 8601 dates; these ratings have none."
+        )
+    held = np.zeros(len(ratings), bool)
+    held[np.lexsort((_shuffled_ranks(ratings, seed), -ratings.timestamps))[: _count(ratings, fraction)]] = True
+    return held
+
+
+METHODS: dict[str, Callable[[Ratings, float, int], Mask]] = {
+    "random": _random,
+    "per_user": _per_user,
+    "temporal": _temporal,
+}
+
+
+def split(ratings: Ratings, method: str = "random", fraction: float = 0.1, seed: int = 0) -> tuple[Ratings, Ratings]:
+    """The training part, which is never empty, and a held-out ``fraction``.
+
+    ``"random"`` draws from all ratings, ``"per_user"`` takes that share of each user's ratings but leaves at least
+    one, and ``"temporal"`` takes the latest.
+    """
+    rule = choose("split", method, METHODS)
+    check_number("the held-out fraction", fraction, 0, 0.99)
+    held = rule(ratings, fraction, seed)
+    return ratings.select(~held), ratings.select(held)
+
+
+def fold(ratings: Ratings, folds: int, index: int, seed: int = 0) -> tuple[Ratings, Ratings]:
+    """The training and held-out parts of fold number ``index``, counted from 0."""
+    check_integer("folds", folds, 2, max(len(ratings), 2))
+    check_integer("fold", index, 0, folds - 1)
+    held = _shuffled_ranks(ratings, seed) % folds == index
+    return ratings.select(~held), ratings.select(held)
+
+
+def k_fold(ratings: Ratings, folds: int = 5, seed: int = 0) -> Iterator[tuple[Ratings, Ratings]]:
+    """All the folds. Each rating is held out exactly once."""
+    check_integer("folds", folds, 2, max(len(ratings), 2))
+    return (fold(ratings, folds, index, seed) for index in range(folds))
