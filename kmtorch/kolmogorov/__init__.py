@@ -1,0 +1,1 @@
+"""The Kolmogorov model: learning it, using it, reading it and storing it."""

@@ -1,0 +1,119 @@
+"""The model file: safetensors, with a format version. docs/model.md describes it."""
+
+import hashlib
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from kmtorch import __version__
+from kmtorch.errors import InputError
+from kmtorch.files import PathLike, atomic
+from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel, RatingScale
+from kmtorch.solvers.sparse import SparseRows
+
+FORMAT = "kmtorch-model"
+VERSION = 1
+FILE_NAME = "model.safetensors"
+
+
+def _digest(tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(tensors[name].numpy().data)
+    return digest.hexdigest()
+
+
+def save(model: FactorModel, path: PathLike) -> None:
+    """Write ``model`` to ``path``, atomically."""
+    description = {
+        "kind": model.kind,
+        "levels": getattr(model, "levels", None),
+        "scale": [model.scale.low, model.scale.high, model.scale.zero],
+        "noise": model.noise,
+        "info": model.info,
+        "user_ids": model.user_ids,
+        "item_ids": model.item_ids,
+    }
+    tensors = {
+        # A tensor, because the safetensors header is limited in size.
+        "description": torch.from_numpy(np.frombuffer(json.dumps(description).encode(), np.uint8).copy()),
+        "user_factors": model.user_factors,
+        "item_factors": model.item_factors,
+        "rated_pointers": model.rated.pointers,
+        "rated_items": model.rated.columns,
+    }
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
+    header = {"format": FORMAT, "version": str(VERSION), "written_by": __version__, "sha256": _digest(tensors)}
+    with atomic(path) as file:
+        file.write(safetensors.torch.save(tensors, header))
+
+
+def load(path: PathLike) -> FactorModel:
+    """The model in a file, or in a run's folder. It comes on the CPU."""
+    file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        raise InputError(f"there is no model file at {file}.")
+    try:
+        with safetensors.safe_open(file, "pt") as stored:
+            header = stored.metadata() or {}
+            _check_header(header, file)
+            names = stored.keys()
+            tensors = {name: stored.get_tensor(name).clone() for name in names}
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error}.") from error
+    except safetensors.SafetensorError as error:
+        hint = " A checkpoint is for `kmtorch train --resume`." if file.suffix == ".ckpt" else ""
+        raise InputError(f"{file} is truncated, or is not a kmtorch model ({error}).{hint}") from error
+    try:
+        _require(_digest(tensors) == header["sha256"], "its checksum does not match")
+        return _build(tensors, json.loads(tensors["description"].numpy().tobytes()))
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(f"{file} is damaged: {error}.") from error
+
+
+def _check_header(header: dict[str, str], file: Path) -> None:
+    if header.get("format") != FORMAT:
+        raise InputError(f"{file} is a safetensors file, but not a kmtorch model.")
+    if header.get("version") != str(VERSION):
+        raise InputError(
+            f"{file} has format version {header.get('version')}, and this kmtorch reads {VERSION}. Upgrade kmtorch."
+        )
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
+
+
+def _build(tensors: dict[str, Tensor], description: dict[str, Any]) -> FactorModel:
+    users, items = tensors["user_factors"], tensors["item_factors"]
+    pointers, rated = tensors["rated_pointers"], tensors["rated_items"]
+    user_ids, item_ids = description["user_ids"], description["item_ids"]
+    scale = RatingScale(*map(float, description["scale"]))
+    # The kernels trust their indices, so nothing from a file reaches them unchecked.
+    shapes = (len(user_ids), items.shape[1]), (len(item_ids), items.shape[1]), (len(user_ids) + 1,)
+    _require(
+        (users.shape, items.shape, pointers.shape) == shapes and users.numel() * items.numel(), "its shapes disagree"
+    )
+    _require(users.dtype == items.dtype and users.dtype in (torch.float32, torch.float64), "its factors are not floats")
+    _require(
+        (pointers.dtype, rated.dtype, rated.dim()) == (torch.int64, torch.int32, 1), "its indices are not integers"
+    )
+    _require(pointers[0] == 0 and pointers[-1] == len(rated) and (pointers.diff() >= 0).all(), "its index is broken")
+    _require(((rated >= 0) & (rated < len(item_ids))).all(), "its index is broken")
+    _require(
+        users.isfinite().all() and items.isfinite().all() and math.isfinite(sum(description["scale"])), "it holds NaN"
+    )
+    pattern = SparseRows.pattern(pointers, rated)
+    fields = description["kind"], user_ids, item_ids, users, items, scale, pattern, float(description["noise"])
+    if description["levels"] is None:
+        return FactorModel(*fields, description["info"])
+    _require(1 <= description["levels"] <= 64, "its number of levels is out of range")
+    return KolmogorovModel(*fields, description["info"], int(description["levels"]))
