@@ -1,0 +1,132 @@
+"""``kmtorch.fit``, and the training that it shares with the command line."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.callbacks import Callback, EarlyStopping
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from kmtorch.errors import InputError, check_integer
+from kmtorch.files import PathLike
+from kmtorch.kolmogorov.model import FactorModel
+from kmtorch.kolmogorov.storage import load
+from kmtorch.ratings.reading import as_ratings
+from kmtorch.ratings.table import Ratings
+from kmtorch.training.data import RatingsData
+from kmtorch.training.module import RatingModule
+from kmtorch.training.progress import RoundsBar
+from kmtorch.training.recipe import Recipe
+from kmtorch.training.trainer import build_trainer, quiet
+
+
+def fit(
+    ratings: Ratings | Any,
+    dim: int | None = None,
+    epochs: int | None = None,
+    seed: int = 0,
+    *,
+    model: str = "default",
+    solver: str | dict[str, Any] | None = None,
+    start: FactorModel | PathLike | None = None,
+    validation: Ratings | Any = None,
+    patience: int | None = None,
+    log_dir: PathLike | None = None,
+    progress: bool = False,
+    trainer: dict[str, Any] | None = None,
+    **settings: Any,
+) -> Any:
+    """Train on all of ``ratings``, which is a rating set or anything that ``read_ratings`` takes.
+
+    Args:
+        dim: Exactly this many events. None gives the most accurate model.
+        epochs: Exactly this many rounds, unless ``patience`` runs out.
+        model: A preset: default, compact or paper; or a baseline: nnm, mf, svdpp or biases.
+        solver: A BQP method, or the fields of ``SolverSettings``.
+        start: A model, or its path, to go on from.
+        validation: Ratings to score after each round. The figures are in ``.info["history"]``.
+        patience: Stop after this many rounds without a better validation RMSE.
+        log_dir: Where to write TensorBoard events. Without it, nothing is written.
+        progress: Show a progress bar.
+        trainer: Keywords of Lightning's ``Trainer``, such as ``accelerator`` or ``precision``.
+        settings: Changes to the preset, such as ``lam`` and ``mu``.
+
+    Returns:
+        A ``KolmogorovModel``, or for a baseline a ``FactorModel``, on the CPU.
+    """
+    begin = start if start is None or isinstance(start, FactorModel) else load(start)
+    recipe = Recipe.build(model, settings | ({} if dim is None else {"dim": dim}), solver, seed, begin)
+    options = {"enable_progress_bar": progress, **(trainer or {}), **({} if epochs is None else {"max_epochs": epochs})}
+    held_out = None if validation is None else as_ratings(validation)
+    logger = None if log_dir is None else tensorboard(Path(log_dir))
+    trained = train(recipe, as_ratings(ratings), held_out, options, patience=patience, logger=logger)
+    if logger is not None:
+        log_outcome(
+            logger, recipe.describe(), {f"final/{k}": v for k, v in trained.info["history"][-1].items() if "rmse" in k}
+        )
+    return trained
+
+
+def tensorboard(folder: Path) -> TensorBoardLogger:
+    """A logger that writes straight into ``folder``."""
+    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+
+
+def log_outcome(logger: TensorBoardLogger, settings: dict[str, Any], scores: dict[str, float]) -> None:
+    """Put the run into TensorBoard's table of hyperparameters."""
+    logger.log_hyperparams(settings, scores)
+    logger.finalize("success")
+
+
+def train(
+    recipe: Recipe,
+    ratings: Ratings,
+    validation: Ratings | None,
+    options: dict[str, Any],
+    *,
+    patience: int | None = None,
+    logger: TensorBoardLogger | None = None,
+    checkpoint: Path | None = None,
+    resume: bool = False,
+    stop_after: int | None = None,
+    on_ready: Callable[[], None] = lambda: None,
+    title: str = "Training",
+) -> FactorModel:
+    """Run ``recipe`` under a trainer with these ``options``, saving to ``checkpoint`` after each round.
+
+    With ``resume`` it goes on from that file, if there is one. ``stop_after`` ends the run early without changing the
+    schedule of its rounds. ``on_ready`` is called once the settings pass their checks, before anything is written.
+    """
+    epochs = options.get("max_epochs")
+    if epochs is not None:
+        check_integer("epochs", epochs, 1)
+    showing = options.get("enable_progress_bar", False)
+    watched = (
+        showing
+        or logger is not None
+        or validation is not None
+        or bool(options.get("callbacks") or options.get("logger"))
+    )
+    module = RatingModule(recipe, epochs, measure=watched)
+    callbacks: list[Callback] = [RoundsBar(title)] if showing else []
+    if patience is not None:
+        check_integer("patience", patience, 1)
+        if validation is None:
+            raise InputError("patience needs validation ratings to watch.")
+        callbacks.append(EarlyStopping("val_rmse", patience=patience, check_on_train_epoch_end=False))
+    options = {
+        "logger": logger or False,
+        **options,
+        "enable_progress_bar": showing,
+        "max_epochs": stop_after or module.epochs,
+    }
+    with quiet():
+        trainer = build_trainer(
+            options | ({"limit_val_batches": 0} if validation is None else {}), callbacks, checkpoint
+        )
+        data = RatingsData(ratings, validation, module.learner.anchor)
+        on_ready()
+        trainer.fit(
+            module, datamodule=data, ckpt_path=checkpoint if resume and checkpoint and checkpoint.exists() else None
+        )
+    return module.export()

@@ -1,0 +1,113 @@
+"""The LightningModule: an epoch is one round of a learner."""
+
+from functools import cached_property
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
+
+from kmtorch.errors import InputError
+from kmtorch.kolmogorov.model import FactorModel, with_fallback
+from kmtorch.kolmogorov.observations import Observations
+from kmtorch.ratings.metrics import errors
+from kmtorch.solvers.sparse import paired_products
+from kmtorch.training.data import HeldOut, RatingsData
+from kmtorch.training.recipe import Recipe
+
+CHECKPOINT_VERSION = 1
+_HISTOGRAM_EVERY = 5
+_HISTOGRAM_ROWS = 2000
+
+
+class RatingModule(lightning.LightningModule):
+    """Trains any recipe. With ``measure`` off, the objective and the training error are not computed."""
+
+    def __init__(self, recipe: Recipe, epochs: int | None = None, measure: bool = True) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.recipe, self.learner, self.measure = recipe, recipe.learner(), measure
+        self.epochs = self.learner.default_epochs if epochs is None else epochs
+        self.history: list[dict[str, float]] = []
+        self._restored: dict[str, Tensor] = {}
+        self._stopped = False
+
+    @property
+    def data(self) -> RatingsData:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return self.data.train.fingerprint()
+
+    def configure_optimizers(self) -> None:
+        """The learner solves its blocks itself."""
+
+    def on_fit_start(self) -> None:
+        self.learner.initialise(self.data.observations, self.epochs)
+        self.learner.state |= {name: tensor.to(self.device) for name, tensor in self._restored.items()}
+        self.trainer.should_stop = self._stopped
+
+    def training_step(self, batch: Observations, batch_idx: int) -> None:
+        self.learner.seconds.clear()
+        self.learner.step(self.current_epoch)
+        self.optimizers().step()  # type: ignore[union-attr]  # Does nothing but count the step, as checkpoints need.
+        self.history.append({f"seconds/{block}": seconds for block, seconds in self.learner.seconds.items()})
+        if self.measure:
+            users, items = self.learner.factors()
+            predicted = paired_products(users, batch.users, items, batch.items)
+            error = (batch.scale.to_ratings(predicted) - batch.scale.to_ratings(batch.targets)).square_().mean().sqrt()
+            self._record({"objective": float(self.learner.objective()), "train_rmse": float(error), **self.history[-1]})
+            self._log_histograms(users, items)
+
+    def validation_step(self, batch: HeldOut, batch_idx: int) -> None:
+        data, (users, items) = self.data.observations, self.learner.factors()
+        users, items = with_fallback(users, data.by_user.counts), with_fallback(items, data.by_item.counts)
+        predicted = data.scale.to_ratings(paired_products(users, batch.users, items, batch.items))
+        self._record({f"val_{name}": value for name, value in errors(predicted, batch.values).items()})
+
+    def _record(self, values: dict[str, float]) -> None:
+        if self.history:
+            self.history[-1] |= values
+        for name, value in values.items():
+            self.log(name, value, prog_bar=name.endswith("rmse"), on_step=False, on_epoch=True, batch_size=1)
+
+    def _log_histograms(self, users: Tensor, items: Tensor) -> None:
+        due = self.current_epoch % _HISTOGRAM_EVERY == 0 or self.current_epoch + 1 == self.epochs
+        if due and isinstance(self.logger, TensorBoardLogger):
+            for name, rows in (("user_factors", users), ("item_factors", items)):
+                self.logger.experiment.add_histogram(
+                    name, rows[:: 1 + len(rows) // _HISTOGRAM_ROWS], self.current_epoch
+                )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["kmtorch"] = {
+            "version": CHECKPOINT_VERSION,
+            "recipe": self.recipe.describe(),
+            "data": self._fingerprint,
+            "state": self.learner.state,
+            "history": self.history,
+            "stopped": self.trainer.should_stop,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint["kmtorch"]
+        if saved["version"] != CHECKPOINT_VERSION:
+            raise InputError(f"the checkpoint has format version {saved['version']}; upgrade kmtorch to resume it.")
+        if saved["data"] != self._fingerprint:
+            raise InputError("the checkpoint was trained on other ratings, or on another split of them.")
+        if saved["recipe"] != self.recipe.describe():
+            raise InputError(f"the checkpoint was trained with other settings: {saved['recipe']}.")
+        if len(saved["history"]) > self.epochs:
+            raise InputError(f"the checkpoint is at round {len(saved['history'])}, past the {self.epochs} asked for.")
+        self._restored, self.history, self._stopped = saved["state"], saved["history"], saved["stopped"]
+
+    @torch.no_grad()
+    def export(self) -> FactorModel:
+        """The trained model, on the CPU, with its recipe and each round's figures in ``info``."""
+        if not self.history:
+            raise InputError("the trainer's settings allowed no round of training.")
+        model = self.learner.finish().to("cpu")
+        model.info.update(self.recipe.describe(), epochs=len(self.history), history=self.history)
+        return model

@@ -1,0 +1,95 @@
+"""The named models, and the learner for each."""
+
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+from kmtorch.errors import InputError, check_integer, choose, unknown
+from kmtorch.kolmogorov.descent import BlockDescent
+from kmtorch.kolmogorov.learner import Learner
+from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
+from kmtorch.kolmogorov.posterior import PosteriorMean
+from kmtorch.kolmogorov.settings import DescentSettings, KolmogorovSettings, SolverSettings
+from kmtorch.training.baselines import Factorisation, FactorSettings, NonNegative
+
+Settings = DescentSettings | FactorSettings
+
+# conf/model/ holds the same presets for the command line, and a test keeps the two alike.
+MODELS: dict[str, Settings] = {
+    "default": KolmogorovSettings(),
+    "compact": DescentSettings(dim=12),
+    "paper": DescentSettings(dim=8, lam=30.0, shrinkage=0.0, relaxed=0.0, anchor="zero"),
+    "nnm": DescentSettings(dim=16, shrinkage=0.5),
+    "mf": FactorSettings(),
+    "svdpp": FactorSettings(lam_implicit=30.0),
+    "biases": FactorSettings(dim=0),
+}
+PAPER_SOLVER = {"bqp": "enhanced_gd", "simplex": "frank_wolfe"}
+
+
+def _changed(base: Any, changes: dict[str, Any], what: str) -> Any:
+    valid = [field.name for field in fields(base)]
+    for name in changes:
+        if name not in valid:
+            raise unknown(what, name, valid)
+    return replace(base, **changes)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything that decides a model, the data and the number of rounds aside."""
+
+    name: str
+    settings: Settings
+    solver: SolverSettings
+    seed: int
+    start: FactorModel | None = None
+
+    @classmethod
+    def build(
+        cls,
+        name: str,
+        settings: dict[str, Any],
+        solver: str | dict[str, Any] | None,
+        seed: int,
+        start: FactorModel | None = None,
+    ) -> "Recipe":
+        """The preset ``name`` with these changes. A warm ``start`` decides the sizes that are not given."""
+        check_integer("seed", seed)
+        preset = choose("model", name, MODELS)
+        solver = {"bqp": solver} if isinstance(solver, str) else solver or {}
+        solvers = _changed(SolverSettings(**(PAPER_SOLVER if name == "paper" else {})), solver, "solver setting")  # type: ignore[arg-type]
+        if start is not None:
+            settings = _sizes_of(start, name, preset, settings)
+        return cls(name, _changed(preset, settings, f"setting of the model {name!r}"), solvers, seed, start)
+
+    def describe(self) -> dict[str, Any]:
+        """The recipe as plain values."""
+        return {"model": {"name": self.name, **asdict(self.settings)}, "solver": asdict(self.solver), "seed": self.seed}
+
+    def learner(self) -> Learner:
+        settings = self.settings
+        if isinstance(settings, DescentSettings) and (settings.dim is not None or self.name != "default"):
+            return (NonNegative if self.name == "nnm" else BlockDescent)(settings, self.solver, self.seed, self.start)
+        if self.solver != SolverSettings():
+            raise InputError("the solver is used by block coordinate descent alone; give a Kolmogorov model a dim too.")
+        if isinstance(settings, FactorSettings):
+            return Factorisation(self.name, settings, self.seed, self.start)
+        assert isinstance(settings, KolmogorovSettings)
+        return PosteriorMean(settings, self.seed, self.start)
+
+
+def _sizes_of(start: FactorModel, name: str, preset: Settings, settings: dict[str, Any]) -> dict[str, Any]:
+    kind = "km" if name in ("default", "compact", "paper") else name
+    if start.kind != kind:
+        raise InputError(f"a saved {start.kind} model cannot start the model {name!r}.")
+    sizes: dict[str, Any] = {"dim": start.dim - 2 * isinstance(preset, FactorSettings)}
+    if isinstance(start, KolmogorovModel) and start.levels > 1:
+        if name != "default":
+            raise InputError(f"the saved model is a default one, and cannot start the model {name!r}.")
+        sizes = {"dim": None, "tastes": start.n_tastes, "levels": start.levels}
+    for key, size in sizes.items():
+        if settings.get(key, size) not in (size, getattr(preset, key)):
+            raise InputError(
+                f"the saved model has {key}={size}, so training cannot go on from it with {settings[key]}."
+            )
+    return settings | sizes

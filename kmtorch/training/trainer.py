@@ -1,0 +1,102 @@
+"""Building and running a Lightning trainer, without the messages that do not concern its user."""
+
+import inspect
+import logging
+import pickle
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Callback, ModelCheckpoint
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from kmtorch.errors import InputError, unknown
+from kmtorch.files import atomic
+
+_IRRELEVANT = (
+    r".*configure_optimizers` returned `None`",
+    r".*Checkpoint directory .* exists and is not empty",
+    r".*GPU available but not used",
+    r".*isinstance\(treespec, LeafSpec\)",
+    r".*The `srun` command is available",
+)
+_PRECISIONS = ("32-true", "64-true")
+
+
+def trainer_keys() -> list[str]:
+    """The keywords of Lightning's trainer."""
+    return [name for name in inspect.signature(lightning.Trainer.__init__).parameters if name != "self"]
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hide Lightning's banner, its tips, and warnings about features that kmtorch leaves unused on purpose."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for pattern in _IRRELEVANT:
+            warnings.filterwarnings("ignore", pattern)
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+class SafeCheckpoints(TorchCheckpointIO):
+    """Writes atomically, and reads tensors and plain values only."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic(path) as file:
+            torch.save(checkpoint, file)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        try:
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError) as error:
+            raise InputError(f"{path} is damaged, or is not a kmtorch checkpoint.") from error
+        if not isinstance(checkpoint, dict) or "kmtorch" not in checkpoint:
+            raise InputError(f"{path} is not a kmtorch checkpoint.")
+        return checkpoint
+
+
+def build_trainer(options: dict[str, Any], callbacks: list[Callback], checkpoint: Path | None) -> lightning.Trainer:
+    """A trainer with Lightning's ``options``, which saves to ``checkpoint`` after every epoch."""
+    for name in options:
+        if name not in trainer_keys():
+            raise unknown("trainer setting", name, trainer_keys())
+    if checkpoint is not None and options.get("enable_checkpointing", True):
+        saver = ModelCheckpoint(checkpoint.parent, enable_version_counter=False, save_on_train_epoch_end=True)
+        saver.filename, saver.FILE_EXTENSION = checkpoint.stem, checkpoint.suffix
+        callbacks = [*callbacks, saver]
+    callbacks = [*callbacks, *(options.get("callbacks") or [])]
+    defaults = {
+        # Apple's GPUs have no float64, which the learners need for their small systems.
+        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+        "devices": 1,
+        "enable_checkpointing": any(isinstance(callback, ModelCheckpoint) for callback in callbacks),
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+        "inference_mode": False,
+        "plugins": [SafeCheckpoints()],
+    }
+    chosen = {
+        name: value for name, value in options.items() if value is not None and (name, value) != ("accelerator", "auto")
+    }
+    try:
+        trainer = lightning.Trainer(**(defaults | chosen | {"callbacks": callbacks}))
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise InputError(f"bad trainer setting: {error}") from error
+    if trainer.precision not in _PRECISIONS:
+        raise unknown("precision", trainer.precision, _PRECISIONS)
+    if trainer.num_devices * trainer.num_nodes > 1:
+        raise InputError("training runs on one device: set trainer.devices=1 and trainer.num_nodes=1.")
+    return trainer
