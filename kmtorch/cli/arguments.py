@@ -1,0 +1,129 @@
+"""The command line's grammar. Nothing heavy is imported here, so that ``--help`` answers at once."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from kmtorch import __version__
+from kmtorch.cli.presets import presets
+
+_OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w./@]*=|~[A-Za-z_][\w.]*$")
+_READER_FLAGS = ("columns", "header", "separator", "encoding", "member")
+_RATING_FLAGS = ("decimal", "duplicates", "wide", "missing", "id_column")
+
+
+def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for ``read_ratings`` or ``read_pairs`` that were given as flags."""
+    values = {name: getattr(arguments, name, None) for name in _READER_FLAGS + _RATING_FLAGS}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _add_reader(parser: argparse.ArgumentParser, ratings: bool = True) -> None:
+    def columns(text: str) -> list[str | int]:
+        return [int(name) if name.isdecimal() else name.strip() for name in text.split(",")]
+
+    switch = argparse.BooleanOptionalAction
+    group = parser.add_argument_group("reading the file (detected unless given)")
+    group.add_argument(
+        "--columns", type=columns, metavar="USER,ITEM" + ",RATING" * ratings, help="names, or positions from 0"
+    )
+    group.add_argument("--header", action=switch, help="whether the first row holds names")
+    group.add_argument("--separator", metavar="TEXT")
+    group.add_argument("--encoding", metavar="NAME")
+    group.add_argument("--member", metavar="NAME", help="the file within a zip archive")
+    if ratings:
+        group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+        group.add_argument("--duplicates", metavar="RULE", help="last, first, mean or error")
+        group.add_argument("--wide", action="store_true", default=None, help="one row per user, one column per item")
+        group.add_argument("--missing", metavar="MARK", help="what marks a missing rating in a wide file")
+        group.add_argument("--id-column", action=switch, help="whether a wide file starts with user ids")
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the run's folder (default: a new one under runs/)")
+    again = parser.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="go on with the run in DIR")
+    again.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+    parser.add_argument("-m", "--multirun", action="store_true", help="sweep over values such as key=4,8,16")
+    parser.add_argument("--show-config", action="store_true", help="print all the keys and their values, and stop")
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    top = argparse.ArgumentParser(prog="kmtorch", description="Kolmogorov models and batched optimisation on PyTorch.")
+    top.add_argument("--version", action="version", version=f"kmtorch {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, model: bool = True, epilog: str | None = None) -> argparse.ArgumentParser:
+        layout = argparse.RawDescriptionHelpFormatter
+        parser = commands.add_parser(name, help=summary, description=summary, epilog=epilog, formatter_class=layout)
+        if model:
+            parser.add_argument("model", type=Path, metavar="MODEL", help="a model file, or a run's folder")
+        return parser
+
+    listing = "\n".join(f"  {group}= {' '.join(presets(group))}" for group in ("data", "model", "solver", "trainer"))
+    example = "example:\n  kmtorch train ratings.csv --out runs/first model.dim=16 trainer.max_epochs=20 seed=1"
+    train = command("train", "Train a model on ratings.", model=False, epilog=f"presets:\n{listing}\n\n{example}")
+    train.add_argument(
+        "words",
+        nargs="*",
+        metavar="RATINGS | key=value",
+        help="a file, or ml-100k, ml-1m, ml-latest-small or ml-25m (default: synthetic ratings); then settings",
+    )
+    _add_run(train)
+    train.add_argument(
+        "--validation", type=Path, metavar="FILE", help="validate on these ratings, and split nothing off"
+    )
+    train.add_argument("--start", type=Path, metavar="MODEL", help="go on from a saved model")
+
+    raw = "write ids such as =A1 as they are, without the apostrophe that stops a spreadsheet from running them"
+    predict = command("predict", "Predict the rating of each pair in a file, as CSV.")
+    predict.add_argument("pairs", type=Path, metavar="PAIRS", help="a file with a user and an item column")
+    predict.add_argument("--raw", action="store_true", help=raw)
+    _add_reader(predict, ratings=False)
+
+    liked = "the lowest rating that counts as liking (default: three quarters up the scale)"
+    evaluate = command("evaluate", "Score a model on held-out ratings, as JSON.")
+    evaluate.add_argument("ratings", type=Path, metavar="RATINGS")
+    evaluate.add_argument("-k", type=int, help="also score each user's top K, beside the most popular items")
+    evaluate.add_argument("--liked", type=float, metavar="RATING", help=liked)
+    evaluate.add_argument("--min-support", type=int, default=1, metavar="N", help="rank only items with N ratings")
+    _add_reader(evaluate)
+
+    titles = "a file of item titles, such as movies.csv, movies.dat or u.item"
+    recommend = command("recommend", "List the best unrated items for users, as CSV.")
+    recommend.add_argument("users", nargs="*", metavar="USER", help="default: all users, or those of --ratings")
+    recommend.add_argument("-n", type=int, default=10, help="items per user (default: 10)")
+    recommend.add_argument("--min-support", type=int, default=1, metavar="N", help="only items with N ratings")
+    recommend.add_argument("--include-rated", action="store_true", help="also list what the user has rated")
+    recommend.add_argument("--items", type=Path, metavar="FILE", help=titles)
+    recommend.add_argument("--ratings", type=Path, metavar="FILE", help="fold in the new users and items of this file")
+    recommend.add_argument("--raw", action="store_true", help=raw)
+    _add_reader(recommend)
+
+    return top, dict(commands.choices)
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """Flags and plain words may come in any order."""
+    top, commands = _parsers()
+    if not words or words[0] not in commands:
+        top.parse_args(words or ["--help"])
+    parser = commands[words[0]]
+    arguments = parser.parse_intermixed_args(words[1:], argparse.Namespace(command=words[0]))
+    if "words" in arguments:
+        # A path may hold an equals sign, so a word that names a file is never a setting.
+        arguments.overrides = [word for word in arguments.words if _OVERRIDE.match(word) and not _is_file(word)]
+        plain = [word for word in arguments.words if word not in arguments.overrides]
+        if len(plain) > 1:
+            parser.error(f"expected one name and then settings of the form key=value, but got {plain}")
+        arguments.subject = plain[0] if plain else None
+    return arguments
+
+
+def _is_file(word: str) -> bool:
+    try:
+        return Path(word).is_file()
+    except OSError:
+        return False

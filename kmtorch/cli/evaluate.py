@@ -1,0 +1,20 @@
+"""``kmtorch evaluate``."""
+
+import json
+from argparse import Namespace
+
+from kmtorch.cli.arguments import reader_options
+from kmtorch.cli.main import say
+from kmtorch.kolmogorov.evaluation import evaluate, rows_of, seen_in_training
+from kmtorch.kolmogorov.storage import load
+from kmtorch.ratings.reading import read_ratings
+
+
+def run(arguments: Namespace) -> None:
+    model = load(arguments.model)
+    ratings = read_ratings(arguments.ratings, **reader_options(arguments))
+    say(f"Read {ratings.summary}")
+    scores = evaluate(model, ratings, k=arguments.k, liked=arguments.liked, min_support=arguments.min_support)
+    print(json.dumps(scores, indent=2))
+    if seen := int(seen_in_training(model, *rows_of(model, ratings)[:2]).sum()):
+        say(f"The model was trained on {seen:,} of these pairs, so these are not held-out figures.")

@@ -1,0 +1,37 @@
+"""The entry point: run a command, and turn the user's mistakes into one message."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from kmtorch.cli.arguments import parse
+from kmtorch.errors import InputError
+
+
+def say(message: str) -> None:
+    """Tell the user something, apart from the results on standard output."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    arguments = parse(sys.argv[1:] if words is None else words)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+    try:
+        import_module(f"kmtorch.cli.{arguments.command}").run(arguments)
+        sys.stdout.flush()
+    except InputError as error:
+        say(f"kmtorch: {error}")
+        return 2
+    except BrokenPipeError:  # The reader, such as head, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        say(f"kmtorch: {error}")
+        return 1
+    except KeyboardInterrupt:
+        say("kmtorch: interrupted.")
+        return 130
+    return 0

@@ -1,0 +1,37 @@
+"""The folder of a run. An earlier run in it is never replaced unasked."""
+
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from itertools import count
+from pathlib import Path
+
+from kmtorch.errors import InputError
+
+
+def choose_folder(out: Path | None, resume: bool) -> Path:
+    """``out``, or a name under runs/ that is not taken."""
+    if out is not None:
+        return out
+    if resume:
+        raise InputError("--resume needs --out DIR, the folder of the run.")
+    stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
+    return next(path for k in count(1) if not (path := Path("runs") / (stamp + f"_{k}" * (k > 1))).exists())
+
+
+def run_files(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
+    return (path for pattern in patterns for path in sorted(folder.glob(pattern)))
+
+
+def check_folder(folder: Path, patterns: Sequence[str], resume: bool, overwrite: bool) -> None:
+    """Before any work: refuse a folder that cannot be written, or that holds files matching ``patterns``."""
+    existing = next(run_files(folder, patterns), None)
+    if existing is not None and not (resume or overwrite):
+        raise InputError(
+            f"{folder} already holds a run ({existing.name}). Choose another --out, or add --resume or --overwrite."
+        )
+    try:
+        with tempfile.TemporaryFile(dir=next(path for path in (folder, *folder.parents) if path.exists())):
+            pass
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from error

@@ -1,0 +1,180 @@
+"""``kmtorch train``."""
+
+import json
+import shlex
+import time
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from kmtorch import __version__
+from kmtorch.cli.config import Config, Configurator, as_yaml
+from kmtorch.cli.main import say
+from kmtorch.cli.run_folder import check_folder, choose_folder, run_files
+from kmtorch.errors import InputError, unknown
+from kmtorch.files import atomic, write_csv, write_text
+from kmtorch.ratings import splits
+from kmtorch.ratings.reading import read_ratings
+from kmtorch.ratings.synthetic import planted_ratings
+from kmtorch.ratings.table import Ratings
+
+METRICS_VERSION = 1
+HELD_OUT = "held_out.csv"
+
+_SPLIT_KEYS = ("split", "fraction", "folds", "fold", "refit")
+_PROGRESS = ("events.out.tfevents.*", "hparams.yaml", "checkpoints/last.ckpt", "checkpoints/refit.ckpt")
+_RUN = ("model.safetensors", "metrics.json", "config.yaml", HELD_OUT, *_PROGRESS)
+
+
+def _trainer_keys() -> list[str]:
+    from kmtorch.training.trainer import trainer_keys
+
+    return [key for key in trainer_keys() if key not in ("callbacks", "plugins", "logger")]
+
+
+CONFIGURATOR = Configurator(
+    "train",
+    ("data", "model", "solver", "trainer"),
+    {"trainer": _trainer_keys, "solver.bqp_options": None, "solver.simplex_options": None},
+)
+
+
+def run(arguments: Namespace) -> None:
+    chosen = any(word.startswith("data=") for word in arguments.overrides)
+    words = ["data=synthetic"] * (arguments.subject is None and not chosen) + arguments.overrides
+    if arguments.show_config:
+        print(as_yaml(CONFIGURATOR.compose(words)), end="")
+        return
+    folder = choose_folder(arguments.out, arguments.resume)
+    if not arguments.multirun:
+        _train(arguments, CONFIGURATOR.compose(words), folder)
+        return
+    check_folder(folder, ("multirun.yaml", "sweep.csv"), arguments.resume, arguments.overwrite)
+    began = time.time()
+    CONFIGURATOR.sweep(words, folder, partial(_train, arguments))
+    _summarise_sweep(folder, began)
+
+
+def _load(arguments: Namespace, config: Config) -> tuple[Ratings, Ratings, Ratings | None]:
+    """All the ratings, the training part, and the held-out part."""
+    data = config["data"]
+    options = {key: value for key, value in data.items() if key not in (*_SPLIT_KEYS, "planted")}
+    if ("planted" in data) != (arguments.subject is None):
+        raise InputError("give either a ratings file or data=synthetic.")
+    if data["split"] not in (methods := (*splits.METHODS, "kfold", "none")):
+        raise unknown("data.split", data["split"], methods)
+    if not isinstance(data["refit"], bool):
+        raise unknown("data.refit", data["refit"], ("true", "false"))
+    ratings = (
+        planted_ratings(**data["planted"]).ratings if "planted" in data else read_ratings(arguments.subject, **options)
+    )
+    say(f"Read {ratings.summary}")
+    if arguments.validation is not None:
+        held_out = read_ratings(arguments.validation, **options)
+        say(f"Read {held_out.summary}")
+        return ratings, ratings, held_out
+    if data["split"] == "none":
+        return ratings, ratings, None
+    if data["split"] == "kfold":
+        part, held_out = splits.fold(ratings, data["folds"], data["fold"], config["seed"])
+    else:
+        part, held_out = splits.split(ratings, data["split"], data["fraction"], config["seed"])
+    return (ratings, part, held_out) if len(held_out) else (ratings, ratings, None)
+
+
+def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
+    """One run. It returns the validation RMSE, which a Hydra sweeper can minimise."""
+    check_folder(folder, _RUN, arguments.resume, arguments.overwrite)
+    ratings, part, held_out = _load(arguments, config)
+
+    from kmtorch.kolmogorov.evaluation import evaluate
+    from kmtorch.kolmogorov.storage import FILE_NAME, load
+    from kmtorch.training.fitting import log_outcome, tensorboard, train
+    from kmtorch.training.recipe import Recipe
+
+    settings = dict(config["model"])
+    start = None if arguments.start is None else load(arguments.start)
+    recipe = Recipe.build(settings.pop("name"), settings, config["solver"], config["seed"], start)
+    logger, began, checkpoints = tensorboard(folder), time.perf_counter(), folder / "checkpoints"
+    inputs = {"ratings": arguments.subject, "validation": arguments.validation, "start": arguments.start}
+    header = "".join(f"# {name}: {str(path)!r}\n" for name, path in inputs.items() if path is not None)
+
+    def claim_folder() -> None:
+        """Once the settings are known to be good. An earlier model stays until the new one replaces it."""
+        for path in run_files(folder, () if arguments.resume else _PROGRESS):
+            path.unlink()
+        if not (arguments.resume and (folder / "config.yaml").exists()):
+            write_text(folder / "config.yaml", header + as_yaml(config))
+
+    stage = partial(train, recipe, options=config["trainer"], resume=arguments.resume)
+    model = stage(
+        part,
+        held_out,
+        patience=config["patience"],
+        logger=logger,
+        checkpoint=checkpoints / "last.ckpt",
+        on_ready=claim_folder,
+    )
+    metrics: dict[str, Any] = {"train_rmse": evaluate(model, part)["rmse"]}
+    if held_out is not None:
+        metrics |= {f"val_{name}": value for name, value in evaluate(model, held_out).items()}
+        metrics["val_rmse_of_mean"] = float(((held_out.values - part.values.mean()) ** 2).mean() ** 0.5)
+        say(_validation_line(metrics, warm=start is not None))
+    refit = config["data"]["refit"] and len(part) < len(ratings)
+    if refit:
+        model = stage(
+            ratings,
+            None,
+            checkpoint=checkpoints / "refit.ckpt",
+            stop_after=model.info["epochs"],
+            title="Refitting on all ratings",
+        )
+    model.save(folder / FILE_NAME)
+    if held_out is not None and not refit:
+        held_out.save(folder / HELD_OUT)
+    else:
+        (folder / HELD_OUT).unlink(missing_ok=True)
+    log_outcome(
+        logger, config, {f"final/{name}": value for name, value in metrics.items() if name.endswith(("rmse", "mae"))}
+    )
+    metrics |= {
+        "epochs": model.info["epochs"],
+        "dim": model.dim,
+        "refit": refit,
+        "seconds": time.perf_counter() - began,
+    }
+    metrics |= {"data": ratings.summary, "format_version": METRICS_VERSION, "kmtorch": __version__}
+    write_text(folder / "config.yaml", header + as_yaml(config))
+    write_text(folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
+    say(f"Saved {folder / FILE_NAME} ({model.summary}) after {metrics['seconds']:.1f} s.")
+    say(f"See the curves with: tensorboard --logdir {shlex.quote(str(folder))}")
+    return metrics.get("val_rmse")
+
+
+def _validation_line(metrics: dict[str, Any], warm: bool) -> str:
+    line = (
+        f"Held-out RMSE {metrics['val_rmse']:.4f} and MAE {metrics['val_mae']:.4f} "
+        f"on {metrics['val_ratings']:,} ratings (the mean rating gives {metrics['val_rmse_of_mean']:.4f})."
+    )
+    users, items = metrics["val_unknown_user_ratings"], metrics["val_unknown_item_ratings"]
+    if users or items:
+        line += f" That includes {users:,} with an unknown user and {items:,} with an unknown item."
+    return line + " The figure flatters if the starting model saw those ratings." * warm
+
+
+def _summarise_sweep(folder: Path, began: float) -> None:
+    from omegaconf import OmegaConf
+
+    rows = []
+    for file in sorted(folder.glob("*/metrics.json"), key=lambda path: (len(str(path)), path)):
+        overrides = file.parent / ".hydra/overrides.yaml"
+        if overrides.exists() and file.stat().st_mtime >= began - 2:
+            settings = " ".join(str(word).lstrip("+") for word in OmegaConf.load(overrides))
+            metrics = json.loads(file.read_text())
+            rows.append(
+                (file.parent.name, settings, metrics.get("val_rmse"), metrics.get("val_mae"), metrics["seconds"])
+            )
+    with atomic(folder / "sweep.csv", "w") as table:
+        write_csv(table, ("job", "settings", "val_rmse", "val_mae", "seconds"), rows)
+    print((folder / "sweep.csv").read_text(encoding="utf-8"), end="")

@@ -1,0 +1,12 @@
+# The options of kmtorch.read_ratings. Null means: detect it.
+columns: null
+header: null
+separator: null
+decimal: null
+encoding: null
+member: null
+scale: null
+duplicates: last
+wide: false
+missing: null
+id_column: null

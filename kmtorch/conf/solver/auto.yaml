@@ -1,0 +1,4 @@
+bqp: auto
+simplex: auto
+bqp_options: {}
+simplex_options: {}

@@ -1,0 +1,4 @@
+bqp: exhaustive
+simplex: auto
+bqp_options: {}
+simplex_options: {}

@@ -1,0 +1,4 @@
+bqp: local_search
+simplex: auto
+bqp_options: {}
+simplex_options: {}

@@ -1,0 +1,16 @@
+defaults:
+  - _self_
+  - data: file
+  - solver: auto
+  - model: default
+  - trainer: default
+
+seed: 0
+patience: null  # Stop after this many rounds without a better validation RMSE.
+
+data:
+  split: random  # random, per_user, temporal, kfold or none
+  fraction: 0.1  # The share that is held out.
+  folds: 5
+  fold: 0
+  refit: true  # After validating, train the saved model on all the ratings.
