@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -12,6 +13,15 @@ T = TypeVar("T")
 
 class InputError(ValueError):
     """Something the user can mend. The command line prints its message without a traceback."""
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put ``place``, such as a file's name, before the message of any input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
 
 
 def unknown(what: str, name: object, valid: Iterable[str]) -> InputError:

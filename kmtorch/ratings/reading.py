@@ -14,9 +14,11 @@ from kmtorch.ratings.delimited import Delimited
 from kmtorch.ratings.frames import Frame, from_parquet, from_python, from_text
 from kmtorch.ratings.layout import Columns
 from kmtorch.ratings.movielens import locate
-from kmtorch.ratings.sources import read_bytes, to_utf8
 from kmtorch.ratings.table import Ratings
 from kmtorch.ratings.wide import from_wide_array, from_wide_text
+from kmtorch.sources import read_bytes, to_utf8
+
+RATING_FILES = ("ratings.csv", "ratings.dat", "u.data")
 
 DUPLICATE_RULES = ("last", "first", "mean", "error")
 
@@ -111,7 +113,7 @@ def _from_file(
     member: str | None,
     split: Callable[[Delimited], Frame],
 ) -> Frame:
-    content, name = read_bytes(locate(Path(path)), member)
+    content, name = read_bytes(locate(Path(path)), member, RATING_FILES)
     if content.startswith(b"PAR1") and b"\0" in content:
         return from_parquet(content, name, needed, columns)
     content, found = to_utf8(content, name, encoding)

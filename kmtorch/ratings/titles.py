@@ -8,7 +8,7 @@ from kmtorch.files import PathLike
 from kmtorch.ratings.delimited import Delimited
 from kmtorch.ratings.layout import role_of
 from kmtorch.ratings.movielens import locate
-from kmtorch.ratings.sources import read_bytes, to_utf8
+from kmtorch.sources import read_bytes, to_utf8
 
 ITEM_FILES = ("movies.csv", "movies.dat", "u.item")
 

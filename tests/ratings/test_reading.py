@@ -11,8 +11,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kmtorch import InputError, read_ratings
-from kmtorch.ratings import sources
+from kmtorch import InputError, read_ratings, sources
 from kmtorch.ratings.delimited import Delimited
 from kmtorch.ratings.reading import read_pairs
 from kmtorch.ratings.titles import read_titles

@@ -1,39 +1,78 @@
 """Binary quadratic programs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_options, choose
-from kmtorch.solvers.backend import use_kernels
+from kmtorch.errors import InputError, check_integer, check_options, choose
 from kmtorch.solvers.batching import State, in_chunks
 from kmtorch.solvers.bqp.auto import auto
+from kmtorch.solvers.bqp.dmo import dmo, pool_size
+from kmtorch.solvers.bqp.dual_gd import dual_gd
+from kmtorch.solvers.bqp.enhanced_gd import enhanced_gd
 from kmtorch.solvers.bqp.exhaustive import exhaustive, table_size
+from kmtorch.solvers.bqp.lanczos_gd import lanczos_gd
 from kmtorch.solvers.bqp.local_search import local_search
 from kmtorch.solvers.bqp.problem import Problem
+from kmtorch.solvers.bqp.quasi_newton import quasi_newton
+from kmtorch.solvers.bqp.sdr import relaxation_bound, sdr
 from kmtorch.solvers.quadratic import checked_problem, checked_start, normalised, objective
+
+MAX_DIM = 4096
+MAX_RELAXED_DIM = 2048
 
 
 @dataclass(frozen=True)
 class Method:
+    """``solve`` returns ``"x"``, and may add ``"dual"``, a ``"lower_bound"``, ``"proved"`` and counts.
+
+    ``workspace`` says how many numbers it holds for a member whose ``v`` is like the given one, beyond the problem.
+    """
+
     solve: Callable[..., State]
     max_dim: int
+    workspace: Callable[[Tensor], int] = lambda v: 8 * v.shape[1] * (v.shape[1] + 50)
 
 
 METHODS = {
-    "auto": Method(auto, 4096),
-    "exhaustive": Method(exhaustive, 30),
-    "local_search": Method(local_search, 4096),
+    "auto": Method(auto, MAX_DIM, table_size),
+    "exhaustive": Method(exhaustive, 30, table_size),
+    "local_search": Method(local_search, MAX_DIM, lambda v: 0),
+    "dmo": Method(dmo, 62, pool_size),
+    "sdr": Method(sdr, MAX_RELAXED_DIM),
+    "dual_gd": Method(dual_gd, MAX_RELAXED_DIM),
+    "enhanced_gd": Method(enhanced_gd, MAX_RELAXED_DIM),
+    "lanczos_gd": Method(lanczos_gd, MAX_RELAXED_DIM),
+    "quasi_newton": Method(quasi_newton, MAX_RELAXED_DIM),
 }
 
 
 @dataclass(frozen=True)
 class BqpResult:
+    """``x`` (B, D) and its ``objective`` (B,).
+
+    Attributes:
+        dual: The dual methods' variables (B, D + 1), to pass back as a warm start.
+        lower_bound: No binary point has a lower objective: (B,). Given with ``bound``, and by the methods that find
+            one on their way.
+        optimal: Whether x is proved optimal: (B,). Given with ``lower_bound``.
+        counts: What the method did for each member, such as its ``iterations``.
+    """
+
     x: Tensor
     objective: Tensor
     dual: Tensor | None = None
+    lower_bound: Tensor | None = None
+    optimal: Tensor | None = None
+    counts: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def gap(self) -> Tensor | None:
+        """How far the objective may be from the optimum: (B,)."""
+        return None if self.lower_bound is None else self.objective - self.lower_bound
 
 
 def method_for(name: str, options: dict[str, Any]) -> Method:
@@ -44,18 +83,56 @@ def method_for(name: str, options: dict[str, Any]) -> Method:
 
 
 def solve_bqp(
-    S: Any, v: Any, method: str = "auto", *, start: Any = None, dual: Any = None, seed: int = 0, **options: Any
+    S: Any,
+    v: Any,
+    method: str = "auto",
+    *,
+    start: Any = None,
+    dual: Any = None,
+    bound: bool = False,
+    seed: int = 0,
+    **options: Any,
 ) -> BqpResult:
-    """Minimise x'Sx - 2v'x over x in {0, 1}^D, for ``S`` (B, D, D) and ``v`` (B, D)."""
+    """Minimise x'Sx - 2v'x over x in {0, 1}^D, for ``S`` (B, D, D) and ``v`` (B, D). ``S`` is symmetrised.
+
+    ``start`` (B, D) is a binary warm start for the searching methods, and ``dual`` one for the dual methods. With
+    ``bound``, every method gives a lower bound. docs/solvers.md lists the methods and their ``options``.
+    """
     chosen = method_for(method, options)
     check_integer("seed", seed)
-    S, v = checked_problem(S, v, ("S", "v"), chosen.max_dim, method)
+    limit = min(chosen.max_dim, MAX_RELAXED_DIM if bound else MAX_DIM)
+    S, v = checked_problem(S, v, ("S", "v"), limit, method + " with a bound" * bound)
     start = checked_start("start", start, v, v.shape)
+    if start is not None and bool((start * (1 - start)).any()):
+        raise InputError("start must hold zeros and ones alone.")
+    dual = checked_start("dual", dual, v, (len(v), v.shape[1] + 1))
 
-    def solve(S: Tensor, v: Tensor, start: Tensor | None) -> State:
-        S, v, scale = normalised(S, v)
-        x = chosen.solve(Problem(S, v, start, seed), **options)["x"]
-        return {"x": x, "objective": objective(S, v, x) * scale}
+    def solve(S: Tensor, v: Tensor, start: Tensor | None, dual: Tensor | None) -> State:
+        matrix, vector, scale = normalised(S, v)
+        problem = Problem(matrix, vector, start, seed, dual, scale)
+        found = chosen.solve(problem, **options)
+        found["objective"] = objective(matrix, vector, found["x"]) * scale
+        proved = found.pop("proved", None)
+        if proved is not None and "lower_bound" not in found:
+            found |= {"lower_bound": found["objective"], "optimal": proved}
+        elif bound or "lower_bound" in found:
+            lowest = found["lower_bound"] if "lower_bound" in found else relaxation_bound(problem)
+            found |= _certificate(S, v, found, lowest.double() * scale, proved)
+        return found
 
-    size = 4 * v.shape[1] ** 2 + (0 if use_kernels(v) else table_size(v.shape[1]))
-    return BqpResult(**in_chunks(solve, {"S": S, "v": v, "start": start}, size * v.element_size()))
+    size = (4 * v.shape[1] ** 2 + chosen.workspace(v)) * v.element_size()
+    found = in_chunks(solve, {"S": S, "v": v, "start": start, "dual": dual}, size)
+    fields = {name: found.pop(name) for name in ("x", "objective", "dual", "lower_bound", "optimal") if name in found}
+    return BqpResult(**fields, counts=found)
+
+
+def _certificate(S: Tensor, v: Tensor, found: State, lowest: Tensor, proved: Tensor | None) -> State:
+    """Round the bound up where every objective is a whole number, and see whether it meets the objective."""
+    S, v = S.double(), v.double()
+    terms = (S + S.mT).triu(1) + torch.diag_embed(S.diagonal(dim1=1, dim2=2) - 2 * v)
+    slack = 1e-9 * terms.abs().sum((1, 2))
+    lowest = torch.where((terms == terms.round()).flatten(1).all(1), (lowest - slack).ceil().maximum(lowest), lowest)
+    optimal = (objective(S, v, found["x"].double()) - lowest <= slack) | (slack == 0)
+    optimal = optimal if proved is None else optimal | proved
+    reached = found["objective"]
+    return {"lower_bound": torch.where(optimal, reached, lowest.to(reached).minimum(reached)), "optimal": optimal}

@@ -8,7 +8,10 @@ from kmtorch.solvers.bqp.problem import Problem
 
 
 def auto(problem: Problem, *, episodes: int | None = None, steps: int | None = None) -> State:
-    """Enumeration while that is about as fast as searching, and beyond that ``local_search`` with these options."""
-    if problem.v.shape[1] <= (18 if use_kernels(problem.v) and episodes is None else 16):
+    """Enumeration while that is about as fast as searching, and beyond that a ``local_search`` that grows with D."""
+    dim = problem.v.shape[1]
+    if dim <= (18 if use_kernels(problem.v) and episodes is None else 16):
         return exhaustive(problem)
-    return local_search(problem, episodes=episodes, steps=steps)
+    return local_search(
+        problem, episodes=min(max(16, dim * dim // 160), 256) if episodes is None else episodes, steps=steps
+    )

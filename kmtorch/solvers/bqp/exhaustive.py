@@ -19,12 +19,12 @@ def exhaustive(problem: Problem) -> State:
         launch("enumeration.best_corners", S, v, x)
     else:
         x = _enumerate(S, v)
-    return {"x": x, "gap": v.new_zeros(len(v))}
+    return {"x": x, "proved": torch.ones_like(v[:, 0], dtype=torch.bool)}
 
 
-def table_size(dim: int) -> int:
-    """The objective values that the torch path holds at once for each member."""
-    return 2 ** min(dim, _LOW_BITS + _BLOCK_BITS)
+def table_size(v: Tensor) -> int:
+    """The objective values that are held at once for each member."""
+    return 0 if use_kernels(v) else 2 ** min(v.shape[1], _LOW_BITS + _BLOCK_BITS)
 
 
 def _corners(codes: Tensor, bits: int, like: Tensor) -> Tensor:
@@ -38,7 +38,7 @@ def _enumerate(S: Tensor, v: Tensor) -> Tensor:
     lows = _corners(torch.arange(2**low, device=v.device), low, v)
     low_values = ((lows @ S[:, :low, :low] - 2 * v[:, None, :low]) * lows).sum(2)
     best, code = torch.full_like(v[:, 0], torch.inf), torch.zeros_like(v[:, 0], dtype=torch.long)
-    block = table_size(dim) >> low
+    block = 2 ** min(dim - low, _BLOCK_BITS)
     for first in range(0, 2 ** (dim - low), block):
         highs = _corners(torch.arange(first, first + block, device=v.device), dim - low, v)
         high_values = ((highs @ S[:, low:, low:] - 2 * v[:, None, low:]) * highs).sum(2)

@@ -14,13 +14,14 @@ WALKERS = 4
 def local_search(problem: Problem, *, episodes: int | None = None, steps: int | None = None) -> State:
     """In each episode, four walkers leave the best point so far by some random flips, then take ``steps`` tabu steps.
 
-    A tabu step makes the best single flip, uphill if need be, among the variables not flipped lately. The result is
-    never worse than the start, and no single flip improves it.
+    A tabu step makes the best single flip, uphill if need be, among the variables not flipped lately. The first random
+    flip favours strongly coupled variables, and is held for half the steps: the search would otherwise undo it at
+    once, and never leave its basin. The result is never worse than the start, and no single flip improves it.
     """
     S, v = problem.S, problem.v
     dim = v.shape[1]
-    episodes = 48 if episodes is None else episodes
-    steps = max(16, dim) if steps is None else steps
+    episodes = 128 if episodes is None else episodes
+    steps = max(12, dim // 2) if steps is None else steps
     check_integer("episodes", episodes, 0, 100_000)
     check_integer("steps", steps, 1, 1_000_000)
     kicks, tenures = _plan(dim, episodes, problem.generator())
@@ -30,27 +31,34 @@ def local_search(problem: Problem, *, episodes: int | None = None, steps: int | 
         return {"x": x}
     diagonal = S.diagonal(dim1=1, dim2=2)
     couplings, linear = 2 * (S - torch.diag_embed(diagonal)), diagonal - 2 * v
+    ranks = couplings.abs().sum(2).argsort(dim=1, descending=True, stable=True).argsort(1)
     kicked = torch.zeros(episodes, WALKERS, dim + 1, dtype=v.dtype, device="cpu").scatter_(2, kicks % (dim + 1), 1)
-    for flips, tenure in zip(kicked[..., :dim].to(v.device), tenures.to(v.device), strict=True):
-        x = _episode(couplings, linear, x, flips, tenure, steps)
+    for flips, held, tenure in zip(*(t.to(v.device) for t in (kicked, kicks[..., :1], tenures)), strict=True):
+        bars = (ranks[:, None] == held) * (steps // 2)
+        x = _episode(couplings, linear, x, flips[:, ranks].transpose(0, 1), bars, tenure, steps)
     return {"x": _descend(couplings, linear, x)}
 
 
 def _plan(dim: int, episodes: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Each walker's first flips (episodes, walkers, K), padded with -1, and how long it bars a flipped variable."""
+    """Each walker's first flips (episodes, walkers, K), and for how many steps it bars a flipped variable.
+
+    A flip names a variable by its rank, from the most strongly coupled down. Rows are padded with -1.
+    """
 
     def uniform(*shape: int) -> Tensor:
         return torch.rand(episodes, WALKERS, *shape, generator=generator, device="cpu", dtype=torch.float32)
 
-    longest = max(1, dim // 3)
-    sizes = (1 + uniform() * longest).long()
+    longest = max(1, dim // 3, min(dim, 12))
+    sizes = (1 + uniform().square() * longest).long()
     sizes[:1, 0] = 0
-    kicks = uniform(dim).topk(longest).indices.masked_fill(torch.arange(longest, device="cpu") >= sizes[..., None], -1)
-    tenures = (2 + dim / 100 + uniform() * min(dim / 3, 10)).long().clamp_max(dim - 1)
-    return kicks, tenures
+    kicks = uniform(dim).scatter_(2, (uniform(1) ** 2 * dim).long(), 2).topk(longest).indices
+    tenures = (2 + dim / 100 + uniform() * min(dim / 3, 10)).long().clamp_max(max(dim - 2, 0))
+    return kicks.masked_fill(torch.arange(longest, device="cpu") >= sizes[..., None], -1), tenures
 
 
-def _episode(couplings: Tensor, linear: Tensor, best: Tensor, flips: Tensor, tenure: Tensor, steps: int) -> Tensor:
+def _episode(
+    couplings: Tensor, linear: Tensor, best: Tensor, flips: Tensor, free_from: Tensor, tenure: Tensor, steps: int
+) -> Tensor:
     def state(x: Tensor) -> tuple[Tensor, Tensor]:
         field = x @ couplings + linear[:, None]
         return field, ((field + linear[:, None]) * x).sum(2, keepdim=True) / 2
@@ -58,11 +66,11 @@ def _episode(couplings: Tensor, linear: Tensor, best: Tensor, flips: Tensor, ten
     x = (best[:, None] - flips).abs()
     (field, value), sign = state(x), 1 - 2 * x
     record, record_sign = state(best[:, None])[1].expand_as(value), (1 - 2 * best[:, None]).expand_as(sign)
-    free_from = torch.zeros_like(x, dtype=torch.long)
     for step in range(steps):
         record_sign, record = torch.where(value < record, sign, record_sign), torch.minimum(value, record)
-        gain, k = (sign * field).masked_fill(free_from > step, torch.inf).min(2, keepdim=True)
+        k = (sign * field).masked_fill(free_from > step, torch.inf).argmin(2, keepdim=True)
         direction = sign.gather(2, k)
+        gain = direction * field.gather(2, k)
         field = field.addcmul(couplings.gather(1, k.expand_as(field)), direction)
         value, sign = value + gain, sign.scatter(2, k, -direction)
         free_from.scatter_(2, k, (step + 1 + tenure)[:, None].expand_as(k))

@@ -14,6 +14,7 @@ class Problem:
 
     ``start`` (B, D) is a binary warm start, and ``dual`` (B, D + 1) one for the dual methods. All members share the
     random numbers drawn from ``seed``, so that a member's result depends on neither its neighbours nor the chunks.
+    The caller's problem is this one times ``scale`` (B,).
     """
 
     S: Tensor
@@ -21,6 +22,7 @@ class Problem:
     start: Tensor | None = None
     seed: int = 0
     dual: Tensor | None = None
+    scale: Tensor | None = None
 
     def generator(self) -> torch.Generator:
         """A fresh generator on the CPU, so that all devices draw the same numbers."""

@@ -14,7 +14,9 @@ from kmtorch.solvers.kernels.simd import (
     fma,
     inner,
     lane_min,
+    lane_sum,
     load,
+    maximum,
     minimum,
     prange,
     serial,
@@ -41,7 +43,7 @@ def _flip(couplings: Any, width: int, k: int, field: Any, sign: Any) -> Any:
 @inner
 def _search(couplings: Any, width: int, n: int, best: Any, walkers: Any, plan: Any, moves: Any, values: Any) -> None:
     """Improve ``best``, a state of three lines: the field, the signs (+1 for x=0, -1 for x=1) and the bars."""
-    kicks, tenures, steps = plan
+    kicks, tenures, steps, order = plan
     episodes, count = tenures.shape
     vectors, bits = width // LANES, 7
     while bits < width - 1:
@@ -53,11 +55,18 @@ def _search(couplings: Any, width: int, n: int, best: Any, walkers: Any, plan: A
             for j in range(3 * vectors):
                 store(field, j, load(best, j))
             values[walker] = 0
-            for k in kicks[episode, walker]:
-                if k < 0:
+            for place in range(kicks.shape[2]):
+                if kicks[episode, walker, place] < 0:
                     break
+                k = order[kicks[episode, walker, place]]
                 values[walker] += _flip(couplings, width, k, field, at(field, width))
+                if place == 0:
+                    field[2 * width + k] = _BARRED
         for step in range(steps):
+            if step == steps // 2:
+                for walker in range(count):
+                    if kicks[episode, walker, 0] >= 0:
+                        walkers[(walker * 3 + 2) * width + order[kicks[episode, walker, 0]]] = 0
             for walker in range(count):
                 field = at(walkers, walker * 3 * width)
                 sign, bars, history = at(field, width), at(field, 2 * width), at(moves, walker * steps)
@@ -89,6 +98,7 @@ def _members(first: int, step: int, S: Any, v: Any, x: Any, kicks: Any, tenures:
     couplings, best, walkers = at(space, 0), at(space, n * width), at(space, (n + 3) * width)
     sign = at(best, width)
     moves, values = np.zeros(count * steps, np.intp), np.zeros(count)
+    strengths, order = np.zeros(n), np.zeros(n, np.intp)
     for member in range(first, batch, step):
         for i in range(n):
             source, row = at(S, (member * n + i) * n), at(couplings, i * width)
@@ -97,12 +107,23 @@ def _members(first: int, step: int, S: Any, v: Any, x: Any, kicks: Any, tenures:
             for j in range(n - n % LANES, n):
                 row[j] = source[j] + source[j]
             row[i], best[i], sign[i] = 0, source[i] - 2 * v[member, i], 1
+            total = splat(row, 0)
+            for j in range(width // LANES):
+                total = total + maximum(load(row, j), 0 - load(row, j))
+            strengths[i] = lane_sum(total)
+        for i in range(n):
+            rank = 0
+            for j in range(i):
+                rank += strengths[j] >= strengths[i]
+            for j in range(i + 1, n):
+                rank += strengths[j] > strengths[i]
+            order[rank] = i
         for i in range(n, width):
             best[2 * width + i] = _BARRED
         for i in range(n):
             if x[member, i] > 0.5:
                 _flip(couplings, width, i, best, sign)
-        _search(couplings, width, n, best, walkers, (kicks, tenures, steps), at(moves, 0), at(values, 0))
+        _search(couplings, width, n, best, walkers, (kicks, tenures, steps, at(order, 0)), at(moves, 0), at(values, 0))
         for _ in range(4 * n):
             k = 0
             for i in range(n):
@@ -113,7 +134,9 @@ def _members(first: int, step: int, S: Any, v: Any, x: Any, kicks: Any, tenures:
             _flip(couplings, width, k, best, sign)
         for i in range(n):
             x[member, i] = sign[i] < 0
-    space[0] = moves[0] = values[0] = 0  # Numba frees an array after its last use by name, whatever pointers remain.
+    space[0] = moves[0] = values[0] = order[0] = (
+        0  # Numba frees an array after its last use by name, whatever pointers remain.
+    )
 
 
 @threaded

@@ -19,8 +19,6 @@ MAX_BYTES = 4 << 30
 MAX_EXPANSION = 200
 _EXPANSION_FLOOR = 64 << 20
 
-RATING_FILES = ("ratings.csv", "ratings.dat", "u.data")
-
 _STREAMS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -33,7 +31,12 @@ _NOT_WESTERN = re.compile(rb"[\xc2\xc3][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\x
 _SPREADSHEET = "is a spreadsheet workbook. Save the sheet as CSV, and read that."
 
 
-def read_bytes(path: Path, member: str | None = None, usual: Sequence[str] = RATING_FILES) -> tuple[bytes, str]:
+def expansion_limit(size: int) -> int:
+    """The most bytes that an archive of this size may unpack to."""
+    return min(MAX_BYTES, max(_EXPANSION_FLOOR, MAX_EXPANSION * size))
+
+
+def read_bytes(path: Path, member: str | None = None, usual: Sequence[str] = ()) -> tuple[bytes, str]:
     """The file's content, unpacked, and the name to use in messages.
 
     From a zip archive or a folder comes ``member``, or else the only file, or the one with a ``usual`` name.
@@ -54,7 +57,7 @@ def read_bytes(path: Path, member: str | None = None, usual: Sequence[str] = RAT
 
 
 def _unpack(content: bytes, name: str, member: str | None, usual: Sequence[str]) -> tuple[bytes, str]:
-    limit = min(MAX_BYTES, max(_EXPANSION_FLOOR, MAX_EXPANSION * len(content)))
+    limit = expansion_limit(len(content))
     for magic, opener in _STREAMS.items():
         if content.startswith(magic):
             return _read_within(opener(io.BytesIO(content)), limit, name), name

@@ -1,0 +1,4 @@
+bqp: dmo
+simplex: auto
+bqp_options: {}
+simplex_options: {}

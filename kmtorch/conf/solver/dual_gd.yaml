@@ -1,0 +1,4 @@
+bqp: dual_gd
+simplex: auto
+bqp_options: {}
+simplex_options: {}

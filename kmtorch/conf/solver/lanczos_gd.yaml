@@ -1,0 +1,4 @@
+bqp: lanczos_gd
+simplex: auto
+bqp_options: {}
+simplex_options: {}

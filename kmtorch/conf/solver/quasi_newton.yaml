@@ -1,0 +1,4 @@
+bqp: quasi_newton
+simplex: auto
+bqp_options: {}
+simplex_options: {}

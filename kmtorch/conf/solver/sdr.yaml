@@ -1,0 +1,4 @@
+bqp: sdr
+simplex: auto
+bqp_options: {}
+simplex_options: {}

@@ -1,0 +1,48 @@
+"""Enhanced gradient descent on Ritz pairs: Algorithm 5 of Duan, Ghauch and Kim, with their threshold (20)."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kmtorch.errors import check_number
+from kmtorch.solvers.batching import State
+from kmtorch.solvers.bqp.dual import GAMMA, MAX_EVALUATIONS, TOLERANCE, Descent
+from kmtorch.solvers.bqp.enhanced_gd import run_in_phases
+from kmtorch.solvers.bqp.problem import Problem
+from kmtorch.solvers.lanczos import lanczos
+from kmtorch.solvers.randomness import normal
+
+
+def threshold(C: Tensor, control: float) -> Tensor:
+    """The residual (B,) at which Lanczos stops, for ``C`` (B, D + 1, D + 1). A larger ``control`` lowers it."""
+    size, dim = C.shape[1], max(C.shape[1] - 1, 2)
+    spread = (C.square().sum((1, 2)) / size - C.diagonal(dim1=1, dim2=2).mean(1).square()).clamp_min(0).sqrt()
+    return (spread * (dim**0.5 - dim**-0.5) + C.abs().sum((1, 2)) / size) / (control * dim * math.log(dim))
+
+
+def lanczos_gd(
+    problem: Problem,
+    *,
+    gamma: float = GAMMA,
+    normalise: bool = True,
+    tolerance: float = TOLERANCE,
+    max_evaluations: int = MAX_EVALUATIONS,
+    draws: int = 100,
+    polish: bool = False,
+    initial_step: bool = True,
+    control: float = 10.0,
+) -> State:
+    """``control`` is the paper's a."""
+    check_number("control", control, positive=True)
+    descent = Descent(problem, gamma, normalise, tolerance, max_evaluations)
+    first = normal(problem.generator(), problem.v.shape[1] + 1, like=problem.v).double()
+
+    def decompose(C: Tensor) -> tuple[Tensor, Tensor]:
+        krylov = lanczos(C, first, threshold(C, control))
+        values, mixing = torch.linalg.eigh(krylov.tridiagonal)
+        missing = (0, C.shape[1] - values.shape[1])
+        return pad(values, missing), pad(krylov.basis @ mixing, missing)
+
+    return descent.rounded(run_in_phases(descent, decompose, initial_step), draws, polish)
