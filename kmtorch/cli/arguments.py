@@ -1,8 +1,10 @@
 """The command line's grammar. Nothing heavy is imported here, so that ``--help`` answers at once."""
 
 import argparse
+import json
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,27 @@ def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords for ``read_ratings`` or ``read_pairs`` that were given as flags."""
     values = {name: getattr(arguments, name, None) for name in _READER_FLAGS + _RATING_FLAGS}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The words of the form key=value, with numbers, lists, true, false and null read as such."""
+
+    def value(text: str) -> Any:
+        for parse in (int, float, lambda word: json.loads(word.lower())):
+            with suppress(ValueError):
+                return parse(text)
+        return text
+
+    return {key: value(text) for key, _, text in (word.partition("=") for word in arguments.overrides)}
+
+
+def _add_arrays(parser: argparse.ArgumentParser, file: str, out: str, methods: str) -> None:
+    parser.add_argument("words", nargs="*", metavar="FILE | key=value", help=f"{file}; then the method's options")
+    parser.add_argument("--method", default="auto", metavar="NAME", help=methods)
+    parser.add_argument("--out", type=Path, metavar="FILE", help=out)
+    parser.add_argument("--overwrite", action="store_true", help="replace the output file")
+    parser.add_argument("--batch-axis", choices=("first", "last"), help="where the shapes leave it open")
+    parser.add_argument("--seed", type=int, default=0)
 
 
 def _add_reader(parser: argparse.ArgumentParser, ratings: bool = True) -> None:
@@ -101,6 +124,29 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     recommend.add_argument("--ratings", type=Path, metavar="FILE", help="fold in the new users and items of this file")
     recommend.add_argument("--raw", action="store_true", help=raw)
     _add_reader(recommend)
+
+    explain = command("explain", "Show what a model's events stand for, its rules, or the reasons for a prediction.")
+    explain.add_argument("--items", type=Path, metavar="FILE", help=titles)
+    explain.add_argument("--user", metavar="ID", help="explain this user's prediction for --item, or their best item")
+    explain.add_argument("--item", metavar="ID", help="without --user, list the rules that start from this item")
+    explain.add_argument("--html", type=Path, metavar="FILE", help="write one self-contained report instead")
+    explain.add_argument("-n", type=int, default=6, help="typical items per event (default: 6)")
+    explain.add_argument("--rules", type=int, default=20, metavar="N", help="how many rules (default: 20)")
+    explain.add_argument("--min-support", type=int, default=20, metavar="N", help="only items with N ratings")
+    explain.add_argument("--held-out", type=Path, metavar="FILE", help="ratings to test the rules on")
+    explain.add_argument("--ratings", type=Path, metavar="FILE", help="more ratings, to find who likes an antecedent")
+    explain.add_argument("--liked", type=float, metavar="RATING", help=liked)
+    _add_reader(explain)
+
+    solve = command("solve", "Minimise x'Sx - 2v'x over binary x, as CSV.", model=False)
+    _add_arrays(
+        solve,
+        "a Biq Mac sparse file, or S and v in .npz or .mat",
+        "write .npz or .mat instead",
+        ", ".join(name for name in presets("solver") if name != "paper"),
+    )
+    solve.add_argument("--bound", action="store_true", help="also give a bound, and say if x is proved optimal")
+    solve.add_argument("--maximise", action="store_true")
 
     return top, dict(commands.choices)
 

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from kmtorch.errors import InputError
 
+HELD_OUT = "held_out.csv"
+
 
 def choose_folder(out: Path | None, resume: bool) -> Path:
     """``out``, or a name under runs/ that is not taken."""
@@ -35,3 +37,15 @@ def check_folder(folder: Path, patterns: Sequence[str], resume: bool, overwrite:
             pass
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}.") from error
+
+
+def check_output_file(out: Path, source: str | Path, overwrite: bool) -> None:
+    """Before any work: refuse an array file that is the input, is taken, or cannot be written."""
+    from kmtorch.array_files import check_output
+
+    check_output(out)
+    if out.exists() and Path(source).exists() and out.samefile(source):
+        raise InputError(f"{out} is the input. Choose another --out.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
+    check_folder(out.parent, (), False, False)

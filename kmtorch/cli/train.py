@@ -11,7 +11,7 @@ from typing import Any
 from kmtorch import __version__
 from kmtorch.cli.config import Config, Configurator, as_yaml
 from kmtorch.cli.main import say
-from kmtorch.cli.run_folder import check_folder, choose_folder, run_files
+from kmtorch.cli.run_folder import HELD_OUT, check_folder, choose_folder, run_files
 from kmtorch.errors import InputError, unknown
 from kmtorch.files import atomic, write_csv, write_text
 from kmtorch.ratings import splits
@@ -20,7 +20,6 @@ from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.ratings.table import Ratings
 
 METRICS_VERSION = 1
-HELD_OUT = "held_out.csv"
 
 _SPLIT_KEYS = ("split", "fraction", "folds", "fold", "refit")
 _PROGRESS = ("events.out.tfevents.*", "hparams.yaml", "checkpoints/last.ckpt", "checkpoints/refit.ckpt")

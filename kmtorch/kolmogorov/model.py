@@ -87,6 +87,12 @@ class FactorModel:
         counts = self.rated.pointers.diff()
         return with_fallback(self.user_factors, counts), with_fallback(self.item_factors, self.item_support)
 
+    def item_audiences(self) -> Tensor:
+        """The mean factors of the users who rated each item: (items, K)."""
+        owners = torch.repeat_interleave(self.rated.pointers.diff().int())
+        raters = SparseRows.from_entries(self.rated.columns, owners, self.rated.values, len(self.item_ids))
+        return raters.sums(self.user_factors) / self.item_support.clamp_min(1)[:, None]
+
     def user_rows(self, users: Any) -> Tensor:
         """Each user's row in ``tables``."""
         return torch.from_numpy(self.user_index.rows(users, len(self.user_ids))).to(self.user_factors.device)

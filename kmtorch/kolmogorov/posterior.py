@@ -78,6 +78,8 @@ class PosteriorMean(Learner):
             first = self._rows_like(users, self.first_tastes, generator)
         burn_in = min(10, epochs // (3 if self.start is None else 6))
         self.state = {"burn_in": torch.tensor(burn_in, device="cpu"), "noise_precision": like.new_tensor(1.5)}
+        if self.start is not None:
+            self.state["noise_precision"] = data.variance / max(self.start.noise, 1e-6)
         for side, rows in zip(SIDES, first, strict=True):
             self.state[side], self.state[f"{side}_mean"] = rows, rows.clone()
             self.state[f"{side}_precision"] = 10 * torch.eye(width, dtype=like.dtype, device=like.device)

@@ -20,7 +20,7 @@ MODELS: dict[str, Settings] = {
     "paper": DescentSettings(dim=8, lam=30.0, shrinkage=0.0, relaxed=0.0, anchor="zero"),
     "nnm": DescentSettings(dim=16, shrinkage=0.5),
     "mf": FactorSettings(),
-    "svdpp": FactorSettings(lam_implicit=30.0),
+    "svdpp": FactorSettings(lam=15.0, lam_implicit=45.0),
     "biases": FactorSettings(dim=0),
 }
 PAPER_SOLVER = {"bqp": "enhanced_gd", "simplex": "frank_wolfe"}

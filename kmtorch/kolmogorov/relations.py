@@ -1,0 +1,80 @@
+"""Exact logical relations. If every event of item j is one of item i, then liking j implies liking i."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kmtorch.errors import InputError
+from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
+from kmtorch.ratings.ids import id_list
+from kmtorch.solvers.backend import launch, use_kernels
+from kmtorch.solvers.batching import chunks
+
+MAX_ADJACENCY = 20_000
+_WORD = 63
+
+
+def as_kolmogorov(model: FactorModel) -> KolmogorovModel:
+    """``model``, if it has events to read."""
+    if not isinstance(model, KolmogorovModel):
+        raise InputError(f"this is a {model.kind} baseline. Only a Kolmogorov model has events and rules.")
+    return model
+
+
+def known_items(model: FactorModel, items: Any) -> Tensor:
+    """The rows of these items, none of which may be unknown."""
+    rows = model.item_rows(items).long()
+    for place in (rows == len(model.item_ids)).nonzero()[:1, 0].tolist():
+        raise InputError(f"the model has no item {id_list(items)[place]!r}.")
+    return rows
+
+
+def packed_supports(model: FactorModel) -> Tensor:
+    """Each item's events as bits: (items, words)."""
+    psi = as_kolmogorov(model).psi.bool()
+    bits = 1 << torch.arange(_WORD, device=psi.device)
+    return torch.stack([(pad(part, (0, _WORD - part.shape[1])) * bits).sum(1) for part in psi.split(_WORD, 1)], 1)
+
+
+def _contains(outer: Tensor, inner: Tensor) -> Tensor:
+    return ~(~outer[:, None] & inner).any(2)
+
+
+def adjacency(model: FactorModel, items: Any = None) -> Tensor:
+    """N[i, j] says that liking item j implies liking item i, among ``items`` (by default all)."""
+    words = packed_supports(model)
+    words = words if items is None else words[known_items(model, items)]
+    if len(words) > MAX_ADJACENCY:
+        raise InputError(
+            f"an adjacency matrix takes up to {MAX_ADJACENCY:,} items, not {len(words):,}. "
+            "Name fewer, or use implications and influence, which need no such matrix."
+        )
+    matrix = torch.empty(len(words), len(words), dtype=torch.bool, device=words.device)
+    for chunk in chunks(len(words), 8 * words.numel(), words.device):
+        matrix[chunk] = _contains(words[chunk], words)
+    return matrix
+
+
+def implications(model: FactorModel, item: Any) -> tuple[list[str], list[str]]:
+    """The other items that liking ``item`` implies, and those that imply it. The most rated come first."""
+    words, row = packed_supports(model), known_items(model, [item])
+    order = model.item_support.argsort(descending=True, stable=True)
+    order = order[order != row]
+    masks = _contains(words[order], words[row])[:, 0], _contains(words[row], words[order])[0]
+    implied, implying = ([model.item_ids[k] for k in order[mask].tolist()] for mask in masks)
+    return implied, implying
+
+
+def influence(model: FactorModel) -> Tensor:
+    """The share of all items, itself included, that imply each item: (items,). It is the mean of N's row."""
+    # Sorted rows put every subset before its supersets.
+    words, places, counts = packed_supports(model).unique(dim=0, return_inverse=True, return_counts=True)
+    totals = torch.empty_like(counts)
+    if use_kernels(words):
+        launch("inclusion.count_subsets", words.T, counts, totals)
+    else:
+        for chunk in chunks(len(words), 8 * words.numel(), words.device):
+            totals[chunk] = (_contains(words[chunk], words[: chunk.stop]) * counts[: chunk.stop]).sum(1)
+    return totals[places].double() / len(places)

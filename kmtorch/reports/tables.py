@@ -1,0 +1,63 @@
+"""One table, as Markdown, HTML or terminal text. Cells stay text in all three."""
+
+import html
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def plain(value: Any) -> str:
+    """A cell as text: four significant digits for a number, and no control characters."""
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+    return "" if value is None else _CONTROL.sub(" ", str(value))
+
+
+@dataclass(frozen=True)
+class Table:
+    """A cell may be a list, of one entry per line."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    note: str = ""
+
+    def _lines(self) -> list[list[list[str]]]:
+        rows = (self.header, *self.rows)
+        return [[list(map(plain, cell if isinstance(cell, list) else [cell])) for cell in row] for row in rows]
+
+    def markdown(self) -> str:
+        def escaped(text: str) -> str:
+            return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", plain(text))
+
+        lines = ["| " + " | ".join(escaped("; ".join(cell)) for cell in row) + " |" for row in self._lines()]
+        lines.insert(1, "|" + "---|" * len(self.header))
+        return "\n".join([f"### {escaped(self.title)}", "", *lines, *["", escaped(self.note)] * bool(self.note), ""])
+
+    def html(self) -> str:
+        def line(row: list[list[str]], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{'<br>'.join(map(html.escape, cell))}</{tag}>" for cell in row) + "</tr>"
+
+        top, *rest = self._lines()
+        body = "\n".join([line(top, "th"), *(line(row, "td") for row in rest)])
+        return f"<h2>{html.escape(self.title)}</h2>\n<p>{html.escape(self.note)}</p>\n<table>\n{body}\n</table>"
+
+    def show(self) -> None:
+        """Print on standard output."""
+        import rich.table
+        from rich.box import HORIZONTALS, SIMPLE_HEAD
+        from rich.console import Console
+        from rich.text import Text
+
+        top, *rest = self._lines()
+        tall = any(len(cell) > 1 for row in rest for cell in row)
+        table = rich.table.Table(box=HORIZONTALS if tall else SIMPLE_HEAD, show_lines=tall, show_edge=False)
+        for cell in top:
+            table.add_column(Text(cell[0]), overflow="fold")
+        for row in rest:
+            table.add_row(*(Text("\n".join(cell)) for cell in row))
+        console = Console(width=None if Console().is_terminal else 160)
+        console.print(Text(plain(self.title), "bold"), table, Text(plain(self.note) + "\n" * bool(self.note)))

@@ -1,0 +1,39 @@
+from pathlib import Path
+
+import pytest
+
+import kmtorch
+from kmtorch.reports.tables import Table
+
+NASTY = "<script>alert(1)</script> [bold]$x^$ | &amp;"
+
+
+@pytest.fixture
+def saved(command, small):
+    kmtorch.fit(small[0], 4).save("run/model.safetensors")
+    small[1].save("run/held_out.csv")
+    Path("titles.csv").write_text("id,title\n" + "".join(f"{item},{NASTY}\n" for item in small[0].item_ids))
+
+
+def test_the_report_is_self_contained_and_escaped(command, saved):
+    command("explain", "run", "--items", "titles.csv", "--html", "report.html", "--user", "user1")
+    page = Path("report.html").read_text()
+    assert "<script" not in page
+    assert "http" not in page.replace(page[page.index("base64") : page.index('" alt')], "")
+    assert all(text in page for text in ("&lt;script&gt;", "Base rate", "Prediction", "Typically likes"))
+
+
+def test_the_terminal_shows_tastes_rules_and_reasons(command, saved):
+    assert "[bold]" in command("explain", "run", "--items", "titles.csv").out
+    predicted = kmtorch.load("run").predict(["user2"], ["item3"]).item()
+    assert f"{predicted:.3f}" in command("explain", "run", "--user", "user2", "--item", "item3").out
+    assert "no item 'zz'" in command("explain", "run", "--item", "zz", status=2).err
+
+
+def test_a_baseline_has_nothing_to_explain(command, small):
+    kmtorch.fit(small[0], model="mf", epochs=1).save("mf.safetensors")
+    assert "baseline" in command("explain", "mf.safetensors", status=2).err
+
+
+def test_markdown_keeps_text_as_text():
+    assert r"| \<b\>\|\*a b |" in Table("t", ["h"], [["<b>|*a\nb"]]).markdown()
