@@ -1,0 +1,74 @@
+"""What the experiments share: their arguments, the data, timing and output."""
+
+import argparse
+import os
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import kmtorch
+from kmtorch.files import write_text
+from kmtorch.reports.tables import Table
+
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def run(description: str | None, *parts: Callable[[argparse.Namespace], None]) -> None:
+    """Run the parts named on the command line, or all of them."""
+    names = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(names))
+    parser.add_argument("--full", action="store_true", help="the papers' sizes, in place of the quick ones")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--data", type=Path, default=os.environ.get("KMTORCH_DATA"), help="default: $KMTORCH_DATA")
+    parser.add_argument("--out", type=Path, default=Path("runs/experiments"))
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(names):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(names)}")
+    try:
+        for name in options.parts or names:
+            names[name](options)
+    except kmtorch.InputError as error:
+        parser.exit(2, f"{error}\n")
+
+
+def data_file(options: argparse.Namespace, name: str) -> Path:
+    if options.data is None or not (options.data / name).exists():
+        raise kmtorch.InputError(f"this part needs {name} in the folder given by --data or KMTORCH_DATA.")
+    return options.data / name
+
+
+def fold_100k(options: argparse.Namespace, k: int = 1) -> tuple[kmtorch.Ratings, kmtorch.Ratings]:
+    """One of ML-100K's published 80/20 folds."""
+    train, test = (kmtorch.read_ratings(data_file(options, f"ml-100k/u{k}.{part}")) for part in ("base", "test"))
+    return train, test
+
+
+def split_1m(options: argparse.Namespace) -> tuple[kmtorch.Ratings, kmtorch.Ratings]:
+    """ML-1M with every fifth row held out."""
+    ratings = kmtorch.read_ratings(data_file(options, "ml-1m/ratings.dat"))
+    held = np.arange(len(ratings)) % 5 == 4
+    return ratings.select(~held), ratings.select(held)
+
+
+def timed(function: Callable[..., Any], *arguments: Any, repeats: int = 1, **keywords: Any) -> tuple[Any, float]:
+    """The function's result, and its median time in seconds."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = function(*arguments, **keywords)
+        if DEVICE.type == "cuda":
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - began)
+    return result, statistics.median(times)
+
+
+def publish(options: argparse.Namespace, name: str, table: Table) -> None:
+    """Print the table as Markdown, and keep it in the output folder."""
+    print(table.markdown(), flush=True)
+    write_text(options.out / f"{name}.md", table.markdown())
