@@ -1,7 +1,5 @@
 """Reading and training on ML-1M, beside pandas, implicit and cmfrec."""
 
-import subprocess
-import sys
 from argparse import Namespace
 
 import cmfrec
@@ -9,7 +7,7 @@ import implicit
 import numpy as np
 import pandas
 import scipy.sparse
-from common import data_file, publish, run, split_1m, timed
+from common import data_file, peak_memory, publish, run, split_1m, timed
 from threadpoolctl import threadpool_limits
 
 import kmtorch
@@ -46,10 +44,8 @@ def reading(options: Namespace) -> None:
 
 
 def memory(options: Namespace) -> None:
-    code = "import sys, kmtorch; kmtorch.fit(sys.argv[1], 32); print(open('/proc/self/status').read())"
-    command = [sys.executable, "-c", code, data_file(options, "ml-1m/ratings.dat")]
-    peak = int(subprocess.check_output(command, text=True).split("VmHWM:")[1].split()[0])
-    publish(options, "memory", Table("Reading ML-1M and training at D=32", ["Peak memory, GB"], [[peak * 1024 / 1e9]]))
+    peak = peak_memory("import sys, kmtorch; kmtorch.fit(sys.argv[1], 32)", data_file(options, "ml-1m/ratings.dat"))[0]
+    publish(options, "memory", Table("Reading ML-1M and training at D=32", ["Peak memory, GB"], [[peak]]))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,8 @@
 import argparse
 import os
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -66,6 +68,15 @@ def timed(function: Callable[..., Any], *arguments: Any, repeats: int = 1, **key
             torch.cuda.synchronize()
         times.append(time.perf_counter() - began)
     return result, statistics.median(times)
+
+
+def peak_memory(code: str, *arguments: Any) -> tuple[float, str]:
+    """Run Python ``code`` in a new process, on Linux: its peak memory in GB, and what it printed."""
+    code += "\nprint(open('/proc/self/status').read())"
+    printed, status = subprocess.check_output([sys.executable, "-c", code, *map(str, arguments)], text=True).split(
+        "Name:"
+    )
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9, printed
 
 
 def publish(options: argparse.Namespace, name: str, table: Table) -> None:

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from kmtorch.errors import InputError
 
 if TYPE_CHECKING:
+    from kmtorch.campaigns.engine import simulate
+    from kmtorch.campaigns.results import load_campaign
     from kmtorch.kolmogorov.evaluation import evaluate
     from kmtorch.kolmogorov.model import KolmogorovModel
     from kmtorch.kolmogorov.storage import load
@@ -17,7 +19,17 @@ if TYPE_CHECKING:
     from kmtorch.training.fitting import fit
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "KolmogorovModel", "Ratings", "evaluate", "fit", "load", "read_ratings"]
+__all__ = [
+    "InputError",
+    "KolmogorovModel",
+    "Ratings",
+    "evaluate",
+    "fit",
+    "load",
+    "load_campaign",
+    "read_ratings",
+    "simulate",
+]
 
 _HOMES = {
     "KolmogorovModel": "kolmogorov.model",
@@ -25,6 +37,8 @@ _HOMES = {
     "evaluate": "kolmogorov.evaluation",
     "fit": "training.fitting",
     "load": "kolmogorov.storage",
+    "load_campaign": "campaigns.results",
+    "simulate": "campaigns.engine",
     "read_ratings": "ratings.reading",
 }
 

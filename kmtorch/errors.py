@@ -15,6 +15,14 @@ class InputError(ValueError):
     """Something the user can mend. The command line prints its message without a traceback."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """A run that stopped at a ``signal``. If it was ``saved``, it can be resumed."""
+
+    def __init__(self, signal: int, saved: bool) -> None:
+        super().__init__(signal, saved)
+        self.signal, self.saved = signal, saved
+
+
 @contextmanager
 def naming(place: object) -> Iterator[None]:
     """Put ``place``, such as a file's name, before the message of any input error."""

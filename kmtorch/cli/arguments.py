@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kmtorch import __version__
-from kmtorch.cli.presets import presets
+from kmtorch.cli.presets import about, presets
 
 _OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w./@]*=|~[A-Za-z_][\w.]*$")
 _READER_FLAGS = ("columns", "header", "separator", "encoding", "member")
@@ -138,6 +138,15 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     explain.add_argument("--liked", type=float, metavar="RATING", help=liked)
     _add_reader(explain)
 
+    listing = "\n".join(f"  {name:<24}{about('experiment', name)}" for name in presets("experiment"))
+    example = "example:\n  kmtorch simulate alignment scenario.snr_db=[-5,5] methods=[auto,km] options.km.dim=4"
+    simulate = command("simulate", "Run a Monte-Carlo campaign.", model=False, epilog=f"names:\n{listing}\n\n{example}")
+    simulate.add_argument("words", nargs="*", metavar="NAME | key=value", help="a scenario or a preset; then settings")
+    _add_run(simulate)
+    simulate.add_argument(
+        "--channels", type=Path, metavar="FILE", help="channels in .npy, .npz or .mat, or a Q-D trace"
+    )
+
     solve = command("solve", "Minimise x'Sx - 2v'x over binary x, as CSV.", model=False)
     _add_arrays(
         solve,
@@ -147,6 +156,17 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     solve.add_argument("--bound", action="store_true", help="also give a bound, and say if x is proved optimal")
     solve.add_argument("--maximise", action="store_true")
+
+    variables = """what the file holds decides the task:
+  samples, and mask or NaN       complete the channel; optional: noise_var
+  magnitudes, dbm or rssi        recover the channel; needs precoders and combiners, or precoder_codes and
+                                 combiner_codes; with rssi, also rssi_slope and rssi_offset
+  channels (users x antennas)    design a multicast beam; optional: noise_var, power, error_bound, protected,
+                                 interference_limit, protected_error_bound
+
+A number such as noise_var can also be given as noise_var=0.01."""
+    estimate = command("estimate", "Estimate channels from your measurements, or design beams.", False, variables)
+    _add_arrays(estimate, ".npz or .mat", "default: FILE_estimate, in the same format", "a method of that task")
 
     return top, dict(commands.choices)
 

@@ -34,6 +34,13 @@ def _explained() -> Iterator[None]:
         raise InputError(f"bad setting{hint}: {text or error.__cause__}") from error
 
 
+def trainer_keys() -> list[str]:
+    """The keywords of Lightning's trainer that a config can hold."""
+    from kmtorch.runtime import trainer
+
+    return [key for key in trainer.trainer_keys() if key not in ("callbacks", "plugins", "logger")]
+
+
 def as_yaml(config: Config) -> str:
     return OmegaConf.to_yaml(config)
 

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -19,6 +20,7 @@ def main(words: Sequence[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if words is None else words)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+    warnings.formatwarning = lambda message, *_, **__: f"kmtorch: warning: {message}\n"
     try:
         import_module(f"kmtorch.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
@@ -31,7 +33,7 @@ def main(words: Sequence[str] | None = None) -> int:
     except OSError as error:
         say(f"kmtorch: {error}")
         return 1
-    except KeyboardInterrupt:
-        say("kmtorch: interrupted.")
-        return 130
+    except KeyboardInterrupt as stop:
+        say("kmtorch: interrupted." + " The run is saved; go on with --resume." * getattr(stop, "saved", False))
+        return 128 + getattr(stop, "signal", 2)
     return 0

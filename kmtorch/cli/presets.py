@@ -11,3 +11,9 @@ def groups() -> list[str]:
 
 def presets(group: str) -> list[str]:
     return sorted(file.stem for file in (CONF / group).glob("*.yaml"))
+
+
+def about(group: str, name: str) -> str:
+    """The preset's first comment."""
+    lines = (CONF / group / f"{name}.yaml").read_text(encoding="utf-8").splitlines()
+    return next((line[2:] for line in lines if line.startswith("# ") and "@package" not in line), "")

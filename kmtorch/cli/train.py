@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kmtorch import __version__
-from kmtorch.cli.config import Config, Configurator, as_yaml
+from kmtorch.cli.config import Config, Configurator, as_yaml, trainer_keys
 from kmtorch.cli.main import say
 from kmtorch.cli.run_folder import HELD_OUT, check_folder, choose_folder, run_files
 from kmtorch.errors import InputError, unknown
@@ -26,16 +26,10 @@ _PROGRESS = ("events.out.tfevents.*", "hparams.yaml", "checkpoints/last.ckpt", "
 _RUN = ("model.safetensors", "metrics.json", "config.yaml", HELD_OUT, *_PROGRESS)
 
 
-def _trainer_keys() -> list[str]:
-    from kmtorch.training.trainer import trainer_keys
-
-    return [key for key in trainer_keys() if key not in ("callbacks", "plugins", "logger")]
-
-
 CONFIGURATOR = Configurator(
     "train",
     ("data", "model", "solver", "trainer"),
-    {"trainer": _trainer_keys, "solver.bqp_options": None, "solver.simplex_options": None},
+    {"trainer": trainer_keys, "solver.bqp_options": None, "solver.simplex_options": None},
 )
 
 
@@ -89,7 +83,8 @@ def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
 
     from kmtorch.kolmogorov.evaluation import evaluate
     from kmtorch.kolmogorov.storage import FILE_NAME, load
-    from kmtorch.training.fitting import log_outcome, tensorboard, train
+    from kmtorch.runtime.trainer import tensorboard
+    from kmtorch.training.fitting import log_outcome, train
     from kmtorch.training.recipe import Recipe
 
     settings = dict(config["model"])

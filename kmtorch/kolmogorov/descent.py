@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from kmtorch.errors import InputError
+from kmtorch.kolmogorov.blocks import update_psi, update_theta
 from kmtorch.kolmogorov.learner import Learner
 from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
 from kmtorch.kolmogorov.observations import Observations
 from kmtorch.kolmogorov.settings import DescentSettings, SolverSettings
 from kmtorch.solvers import bqp, simplex
-from kmtorch.solvers.box import descend_in_box
 from kmtorch.solvers.randomness import derived_seed, generator_for, normal
 from kmtorch.solvers.sparse import row_statistics
 
@@ -42,9 +42,6 @@ class BlockDescent(Learner):
         limit = bqp.METHODS[solver.bqp].max_dim
         if self.dim > limit:
             raise InputError(f"the solver {solver.bqp} takes dim up to {limit}, not {self.dim}.")
-        # A warm start from the last round needs far less searching than a problem met for the first time.
-        searching = {"episodes": 2} if solver.bqp in ("auto", "local_search") else {}
-        self.bqp_options = searching | solver.bqp_options
 
     def relaxed_rounds(self, epochs: int) -> int:
         return 0 if self.start is not None else min(round(self.settings.relaxed * epochs), epochs - 1)
@@ -114,30 +111,16 @@ class BlockDescent(Learner):
         statistics = row_statistics(
             self.data.by_item, self.state["theta"], torch.cat([prior, 0 * prior[:1]]), self.item_weights
         )
-        old_dual, duals, seed = self.state.get("dual"), [], derived_seed(self.seed, index)
-        for chunk, S, v in statistics:
-            v += pulls[chunk]
-            if hardness is not None:
-                psi[chunk] = descend_in_box(S, v, psi[chunk], hardness)
-                continue
-            dual = None if old_dual is None else old_dual[chunk]
-            found = bqp.solve_bqp(
-                S, v, self.solver.bqp, start=psi[chunk].round(), dual=dual, seed=seed, **self.bqp_options
-            )
-            psi[chunk] = found.x
-            duals += [] if found.dual is None else [found.dual]
-        if duals:
-            self.state["dual"] = torch.cat(duals)
+        pulled = ((chunk, S, v.add_(pulls[chunk])) for chunk, S, v in statistics)
+        dual = update_psi(pulled, psi, self.solver, derived_seed(self.seed, index), self.state.get("dual"), hardness)
+        self.state |= {} if dual is None else {"dual": dual}
 
     def _update_users(self) -> None:
-        theta, prior = self.state["theta"], self.state["user_prior"]
-        # The 1 adds (1'theta - 1)^2, which is 0 on the simplex, and keeps a singular Q well posed.
-        prior = torch.cat([prior, (prior @ self.state["centre"])[None]]) + 1
-        solve = simplex.METHODS[self.solver.simplex]
-        for chunk, Q, w in row_statistics(self.data.by_user, self.state["psi"], prior, self.user_weights):
-            if self.settings.lam:
-                Q.diagonal(dim1=1, dim2=2).add_(self.settings.lam)
-            theta[chunk] = solve(Q, w, theta[chunk], **self.solver.simplex_options)["x"]
+        state = self.state
+        prior = torch.cat([state["user_prior"], (state["user_prior"] @ state["centre"])[None]])
+        update_theta(
+            self.data.by_user, state["psi"], state["theta"], self.solver, self.settings.lam, prior, self.user_weights
+        )
 
     def factors(self) -> tuple[Tensor, Tensor]:
         return self.state["theta"], self.state["psi"].round()

@@ -16,6 +16,7 @@ from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
 from kmtorch.kolmogorov.observations import Observations
 from kmtorch.kolmogorov.settings import KolmogorovSettings
 from kmtorch.kolmogorov.tastes import fit_tastes
+from kmtorch.solvers.dense import inverse_root
 from kmtorch.solvers.gaussian import gaussian_draw
 from kmtorch.solvers.randomness import generator_for, normal
 from kmtorch.solvers.sparse import paired_products, row_statistics
@@ -37,10 +38,6 @@ def _sample_prior(
 
     def eye(size: int) -> Tensor:
         return torch.eye(size, dtype=torch.float64, device=rows.device)
-
-    def inverse_root(matrix: Tensor) -> Tensor:
-        """R with R'R = matrix^-1."""
-        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, eye(len(matrix)), upper=False)
 
     root = inverse_root((features.T @ features).double() + ridge * eye(inputs))
     noise = normal(generator, inputs, width, like=root) @ inverse_root(precision.double())

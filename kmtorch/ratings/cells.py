@@ -16,6 +16,7 @@ Place = Callable[[int], str]
 
 MAX_RATING = 1e15
 
+_BLOCK = 1 << 14
 _NUMBER = r"[+\-\x{2212}]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?"
 _PYTHON_NUMBER = re.compile(_NUMBER.replace(r"\x{2212}", "\N{MINUS SIGN}"))
 
@@ -35,6 +36,14 @@ def _distinct(column: pa.ChunkedArray, what: str, place: Place) -> tuple[pa.Arra
     return encoded.chunk(0).dictionary, np.concatenate([np.from_dlpack(chunk.indices) for chunk in encoded.chunks])
 
 
+def _looked_up(table: NDArray, codes: NDArray[np.int32]) -> NDArray:
+    """``table[codes]``, in blocks: NumPy first widens the indices, which is cheap only while they stay in the cache."""
+    values = np.empty(len(codes), table.dtype)
+    for first in range(0, len(codes), _BLOCK):
+        table.take(codes[first : first + _BLOCK], out=values[first : first + _BLOCK], mode="clip")
+    return values
+
+
 def _first_row(bad: NDArray[np.bool_], codes: NDArray[np.int32]) -> int | None:
     """The first row whose distinct value is ``bad``."""
     return int(bad.take(codes).argmax()) if bad.any() else None
@@ -48,7 +57,7 @@ def _array(values: pa.Array, dtype: type) -> NDArray:
 def to_ids(column: pa.ChunkedArray, what: str, place: Place) -> tuple[NDArray[np.int32], list[str]]:
     """Each row's position among the sorted distinct ids, and those ids."""
     distinct, codes = _distinct(column, f"{what} id", place)
-    texts = ["" if value is None or value != value else id_text(value) for value in distinct.to_pylist()]
+    texts = [v.strip() if type(v) is str else "" if v is None or v != v else id_text(v) for v in distinct.to_pylist()]
     row = _first_row(np.array([not 0 < len(t) <= MAX_ID_LENGTH or "\n" in t or "\r" in t for t in texts]), codes)
     if row is not None:
         text = texts[codes[row]]
@@ -56,7 +65,7 @@ def to_ids(column: pa.ChunkedArray, what: str, place: Place) -> tuple[NDArray[np
         raise InputError(f"{place(row)}: the {what} id {fault}.")
     ids = in_order(texts)
     rows = {name: row for row, name in enumerate(ids)}
-    return np.array([rows[text] for text in texts], np.int32).take(codes), ids
+    return _looked_up(np.array([rows[text] for text in texts], np.int32), codes), ids
 
 
 def to_numbers(column: pa.ChunkedArray, place: Place, decimal: str | None = None) -> NDArray[np.float64]:
@@ -81,7 +90,7 @@ def to_numbers(column: pa.ChunkedArray, place: Place, decimal: str | None = None
         raise InputError(f"{place(0)}: a value of type {distinct.type} cannot be a rating.") from None
     refuse(~np.isfinite(numbers), "is not a finite number")
     refuse(np.abs(numbers) > MAX_RATING, f"is beyond the limit of {MAX_RATING:g}")
-    return numbers.take(codes)
+    return _looked_up(numbers, codes)
 
 
 def _parse(texts: pa.Array, decimal: str | None, refuse: Callable[[NDArray[np.bool_], str], None]) -> NDArray:

@@ -140,6 +140,8 @@ def _scale(values: np.ndarray, scale: Sequence[float] | None, frame: Frame) -> t
 def _merge_duplicates(ratings: Ratings, rule: str, frame: Frame) -> Ratings:
     narrow = ratings.n_users * ratings.n_items < 2**31
     keys = (ratings.users if narrow else ratings.users.astype(np.int64)) * ratings.n_items + ratings.items
+    if (keys[1:] > keys[:-1]).all():
+        return ratings
     ordered = np.sort(keys)
     repeated = ordered[1:] == ordered[:-1]
     if not repeated.any():

@@ -21,6 +21,11 @@ def chunks(count: int, bytes_each: int, device: torch.device) -> Iterator[slice]
         yield slice(count * piece // pieces, count * (piece + 1) // pieces)
 
 
+def out_of_memory(error: BaseException) -> bool:
+    """Torch reports a failed allocation on the CPU as a plain RuntimeError."""
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
+
+
 def in_chunks(solve: Callable[..., State], inputs: Mapping[str, Tensor | None], bytes_each: int) -> State:
     """Call ``solve`` on chunks of the named ``inputs``, and join its named outputs."""
     first = next(tensor for tensor in inputs.values() if tensor is not None)
@@ -36,12 +41,15 @@ def per_member(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(values.shape + (1,) * (like.dim() - 1))
 
 
-def iterate(step: Callable[[State, int], State], state: State, max_iterations: int, check_every: int = 4) -> State:
+def iterate(
+    step: Callable[[State, int], State], state: State, max_iterations: int, check_every: int = 4, in_step: bool = False
+) -> State:
     """Apply ``step(state, iteration)`` until each member's ``state["done"]`` is set.
 
     ``step`` returns the entries that it changes. A member is frozen from the iteration that sets its flag, so its
     result does not depend on its neighbours. The flags are read back every ``check_every`` iterations, and finished
-    members then leave the batch. The result also counts each member's ``"iterations"``.
+    members then leave the batch. With ``in_step``, the step sets flags only just before they are read, so that none
+    needs freezing, and it may work in place. The result also counts each member's ``"iterations"``.
     """
     state = {**state, "iterations": torch.zeros_like(state["done"], dtype=torch.long)}
     members = torch.arange(len(state["done"]), device=state["done"].device)
@@ -63,6 +71,6 @@ def iterate(step: Callable[[State, int], State], state: State, max_iterations: i
         update = {**step(state, iteration), "iterations": state["iterations"] + 1}
         changed.update(update)
         for name, new in update.items():
-            state[name] = new if check_every == 1 else torch.where(per_member(frozen, new), state[name], new)
+            state[name] = new if check_every == 1 or in_step else torch.where(per_member(frozen, new), state[name], new)
     write_back()
     return final

@@ -13,11 +13,11 @@ from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.kolmogorov.storage import load
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.ratings.table import Ratings
+from kmtorch.runtime.progress import RunBar
+from kmtorch.runtime.trainer import build_trainer, quiet, tensorboard
 from kmtorch.training.data import RatingsData
 from kmtorch.training.module import RatingModule
-from kmtorch.training.progress import RoundsBar
 from kmtorch.training.recipe import Recipe
-from kmtorch.training.trainer import build_trainer, quiet
 
 
 def fit(
@@ -67,11 +67,6 @@ def fit(
     return trained
 
 
-def tensorboard(folder: Path) -> TensorBoardLogger:
-    """A logger that writes straight into ``folder``."""
-    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
-
-
 def log_outcome(logger: TensorBoardLogger, settings: dict[str, Any], scores: dict[str, float]) -> None:
     """Put the run into TensorBoard's table of hyperparameters."""
     logger.log_hyperparams(settings, scores)
@@ -108,7 +103,7 @@ def train(
         or bool(options.get("callbacks") or options.get("logger"))
     )
     module = RatingModule(recipe, epochs, measure=watched)
-    callbacks: list[Callback] = [RoundsBar(title)] if showing else []
+    callbacks: list[Callback] = [RunBar(title)] if showing else []
     if patience is not None:
         check_integer("patience", patience, 1)
         if validation is None:

@@ -41,6 +41,11 @@ class RatingModule(lightning.LightningModule):
     def _fingerprint(self) -> str:
         return self.data.train.fingerprint()
 
+    def progress(self) -> tuple[int, int | None, str]:
+        """The rounds done, their total, and the latest errors."""
+        errors = sorted(item for entry in self.history[-1:] for item in entry.items() if item[0].endswith("rmse"))
+        return len(self.history), self.trainer.max_epochs, "  ".join(f"{name} {value:.4f}" for name, value in errors)
+
     def configure_optimizers(self) -> None:
         """The learner solves its blocks itself."""
 

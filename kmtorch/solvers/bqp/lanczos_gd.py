@@ -32,7 +32,7 @@ def lanczos_gd(
     draws: int = 100,
     polish: bool = False,
     initial_step: bool = True,
-    control: float = 10.0,
+    control: float = 30.0,
 ) -> State:
     """``control`` is the paper's a."""
     check_number("control", control, positive=True)

@@ -14,6 +14,7 @@ from kmtorch.solvers.backend import launch, use_kernels
 from kmtorch.solvers.batching import State, iterate
 from kmtorch.solvers.bqp.lifting import lifted, norms, randomise
 from kmtorch.solvers.bqp.problem import Problem
+from kmtorch.solvers.dense import inverse_root
 
 _LARGEST_FOR_KERNEL = 80  # Eight larger problems no longer fit the cache, and LAPACK is faster.
 
@@ -52,11 +53,11 @@ def relax(A: Tensor, tolerance: float, max_iterations: int) -> tuple[Tensor, Ten
         X, y = s["X"], s["y"]
         Z = s["A"] - torch.diag_embed(y)
         barrier = s["shrink"] * (X * Z).sum((1, 2)) / y.shape[1]
-        root = _inverse_root(Z)
+        root = inverse_root(Z)
         inverse = root.mT @ root
         dy = torch.linalg.solve_ex(inverse * X, 1 - barrier[:, None] * inverse.diagonal(dim1=1, dim2=2)).result
         dX = barrier[:, None, None] * inverse - X + inverse * dy[:, None] @ X
-        dX, primal_root = (dX + dX.mT) / 2, _inverse_root(X)
+        dX, primal_root = (dX + dX.mT) / 2, inverse_root(X)
         changes = torch.stack([primal_root @ dX @ primal_root.mT, -root * dy[:, None] @ root.mT])
         sound = changes.isfinite().all(0).flatten(1).all(1)
         lowest = torch.linalg.eigvalsh(changes.nan_to_num(0, 0, 0))[..., 0]
@@ -68,8 +69,3 @@ def relax(A: Tensor, tolerance: float, max_iterations: int) -> tuple[Tensor, Ten
     first = {"A": A, "X": X, "y": y, "shrink": torch.full_like(size, 0.2), "done": torch.zeros_like(size).bool()}
     last = iterate(step, first, max_iterations, check_every=2)
     return last["X"], last["y"].sum(1) * size, last["iterations"]
-
-
-def _inverse_root(matrix: Tensor) -> Tensor:
-    identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, identity, upper=False)

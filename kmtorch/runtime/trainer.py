@@ -13,12 +13,14 @@ import lightning
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from kmtorch.errors import InputError, unknown
 from kmtorch.files import atomic
 
 _IRRELEVANT = (
+    r"predict returned None",
     r".*configure_optimizers` returned `None`",
     r".*Checkpoint directory .* exists and is not empty",
     r".*GPU available but not used",
@@ -48,6 +50,11 @@ def quiet() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
+
+
+def tensorboard(folder: Path) -> TensorBoardLogger:
+    """A logger that writes straight into ``folder``."""
+    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False, flush_secs=5)
 
 
 class SafeCheckpoints(TorchCheckpointIO):

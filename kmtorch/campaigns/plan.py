@@ -1,0 +1,110 @@
+"""What a campaign is to compute."""
+
+import hashlib
+import itertools
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from kmtorch.campaigns.scenario import Method, Scenario
+from kmtorch.errors import InputError, check_integer, check_number, unknown
+
+MAX_POINTS = 10_000
+MAX_TRIALS = 10**9
+
+
+def combinations(values: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    """Every choice of one value for each name, with the last name changing fastest."""
+    for name, options in values.items():
+        if not len(options) or len({repr(option) for option in options}) < len(options):
+            raise InputError(f"the values of {name} must be distinct, and at least one: {list(options)}.")
+    chosen = list(itertools.islice(itertools.product(*values.values()), MAX_POINTS + 1))
+    if len(chosen) > MAX_POINTS:
+        raise InputError(f"a sweep takes up to {MAX_POINTS:,} points.")
+    return [dict(zip(values, row, strict=True)) for row in chosen]
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, Path):
+        return str(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    named = value if hasattr(value, "__qualname__") else getattr(value, "func", type(value))
+    return (
+        [f"{named.__module__}.{named.__qualname__}", getattr(value, "keywords", None)]
+        if named is not value
+        else f"{named.__module__}.{named.__qualname__}"
+    )
+
+
+def _digest(path: Any) -> str | None:
+    if path is None:
+        return None
+    with Path(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Up to ``trials`` trials of each method at each point of the ``sweep``.
+
+    With ``target_width``, a point stops once every method's interval of ``target_metric`` is that narrow.
+    """
+
+    scenario: Scenario
+    methods: Mapping[str, Method]
+    sweep: Mapping[str, Sequence[Any]]
+    trials: int
+    batch_size: int
+    seed: int
+    confidence: float = 0.95
+    target_width: float | None = None
+    target_metric: str | None = None
+
+    def __post_init__(self) -> None:
+        check_integer("trials", self.trials, 1, MAX_TRIALS)
+        check_integer("batch_size", self.batch_size, 1, 10**6)
+        check_integer("seed", self.seed)
+        check_number("confidence", self.confidence, 0.5, 0.999999)
+        if self.target_width is not None:
+            check_number("target_width", self.target_width, positive=True)
+        if not self.methods:
+            raise InputError("name at least one method.")
+        for name in self.sweep:
+            if name not in self.parameters:
+                raise unknown("parameter", name, self.parameters)
+        assert self.scenarios  # Checks every point before any work.
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        if not isinstance(self.scenario, Scenario) or not is_dataclass(self.scenario):
+            raise InputError(f"a scenario must be a dataclass that derives from Scenario, not {self.scenario!r}.")
+        return {field.name: getattr(self.scenario, field.name) for field in fields(self.scenario)}
+
+    @cached_property
+    def points(self) -> list[dict[str, Any]]:
+        return combinations(self.sweep)
+
+    @cached_property
+    def scenarios(self) -> list[Scenario]:
+        return [replace(self.scenario, **point) for point in self.points]  # type: ignore[type-var]
+
+    def identity(self, precision: str) -> dict[str, Any]:
+        """All that decides a trial's result, as plain values."""
+        files = {
+            name: [_digest(getattr(s, name)) for s in self.scenarios[: None if name in self.sweep else 1]]
+            for name in self.scenario.file_fields
+        }
+        fixed = {name: value for name, value in self.parameters.items() if name not in self.sweep}
+        whole = {
+            "scenario": type(self.scenario).__qualname__,
+            "parameters": fixed | files,
+            "sweep": [[name, list(values)] for name, values in self.sweep.items()],
+            "methods": [[label, method.target, dict(method.options)] for label, method in self.methods.items()],
+            "seed": self.seed,
+            "precision": precision,
+        }
+        return json.loads(json.dumps(whole, default=_described))

@@ -1,0 +1,10 @@
+# @package _global_
+# Beamforming gain, rich channels. Add --channels for ray traces.
+scenario:
+  _target_: kmtorch.campaigns.scenarios.PhaseRetrieval
+  channel: clustered
+  probes: [64, 128, 256, 384, 512, 768]
+methods: [auto, 2ace, multi_resolution, nuclear, phaselift, plomp, plgamp, perfect_phase, beam_sweep, sector_sweep, oracle]
+campaign:
+  trials: 8  # Quick. The full figure takes campaign.trials=100.
+  batch_size: 32

@@ -1,0 +1,16 @@
+defaults:
+  - _self_
+  - trainer: default
+  - experiment: null
+
+seed: 0
+scenario: {}  # _target_ and its parameters. A list of values is swept.
+methods: null  # Labels. Null takes the scenario's own.
+options: {}  # For each label: its options, and a method or a _target_ if the label names none.
+
+campaign:
+  trials: 256
+  batch_size: 256
+  confidence: 0.95
+  target_width: null  # Stop a point once its intervals are this narrow.
+  target_metric: null  # Null takes the scenario's first.

@@ -1,0 +1,52 @@
+"""Turning Ctrl-C and SIGTERM into a request to stop at the next safe point."""
+
+import signal
+import threading
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import Callback
+
+from kmtorch.errors import Interrupted
+from kmtorch.solvers.ranks import Ranks
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def ranks_of(trainer: lightning.Trainer) -> Ranks:
+    return Ranks(trainer.global_rank, trainer.world_size)
+
+
+class Interruption(Callback):
+    """Holds back the first signal while a loop runs. A second Ctrl-C stops at once."""
+
+    def __init__(self) -> None:
+        self._received = self.agreed = 0
+        self._handlers: dict[int, Any] = {}
+
+    def _note(self, number: int, frame: Any) -> None:
+        if self._received == number == signal.SIGINT:
+            raise Interrupted(number, saved=False)
+        self._received = number
+
+    def _hold(self, *_: Any) -> None:
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
+
+    def _release(self, *_: Any) -> None:
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+
+    on_train_start = on_predict_start = _hold  # type: ignore[assignment]
+    on_train_end = on_predict_end = on_exception = _release  # type: ignore[assignment]
+
+    def requested(self, trainer: lightning.Trainer) -> bool:
+        """Whether any rank has had a signal. All ranks must ask together."""
+        flags = torch.tensor([self._received], device=trainer.strategy.root_device)
+        self.agreed = int(ranks_of(trainer).joined(flags, trainer.world_size).max())
+        return self.agreed > 0
+
+    def raise_if_stopped(self, saved: bool) -> None:
+        if self.agreed:
+            raise Interrupted(self.agreed, saved)

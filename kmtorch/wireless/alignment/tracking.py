@@ -1,0 +1,16 @@
+"""Baselines for following a link from block to block."""
+
+from kmtorch.solvers.batching import State
+from kmtorch.wireless.alignment.adaptive import auto
+from kmtorch.wireless.alignment.link import Link
+from kmtorch.wireless.alignment.sweeps import strongest
+
+
+def realign(link: Link, previous: State | None) -> State:
+    """Align afresh with ``auto``."""
+    return {"pair": auto(link)["pair"]}
+
+
+def neighbours(link: Link, previous: State | None, *, repeats: int = 1) -> State:
+    """Sound the last pair and those around it. The first block is aligned with ``auto``."""
+    return realign(link, None) if previous is None else strongest(link, link.around(previous["pair"]), repeats)

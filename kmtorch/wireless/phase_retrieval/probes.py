@@ -1,0 +1,124 @@
+"""The measurement operator y_m = w_m^H H f_m, and what every method is given."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from kmtorch.solvers.dense import eye_like
+from kmtorch.solvers.streams import Streams
+from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.inputs import energy
+
+HELD_OUT = 0.05
+
+
+def apply(rows: Tensor, matrix: Tensor) -> Tensor:
+    """``rows`` (B, c, m) times ``matrix`` (B, m, n), or in one large product if the batch shares it as (1, m, n)."""
+    return rows @ (matrix[0] if len(matrix) == 1 else matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """``precoders`` (P, M, Nt) and ``combiners`` (P, M, Nr), where P is 1 if the batch shares them and else B."""
+
+    precoders: Tensor
+    combiners: Tensor
+
+    def __len__(self) -> int:
+        return self.precoders.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.combiners.shape[2], self.precoders.shape[2]
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """A (P, M, Nr * Nt), each row a Kronecker product."""
+        return (self.combiners.conj()[..., None] * self.precoders[:, :, None]).flatten(2)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """A A^H (P, M, M), as the product of the two sides' own Gram matrices."""
+        return (self.combiners.conj() @ self.combiners.mT) * (self.precoders @ self.precoders.mH)
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        """The smaller of (I + A A^H)^-1 and (I + A^H A)^-1."""
+        gram = self.gram if len(self) < self.matrix.shape[2] else self.matrix.mH @ self.matrix
+        return torch.linalg.inv_ex(gram + eye_like(gram)).inverse
+
+    @cached_property
+    def parts(self) -> dict[int, tuple["Probes", Tensor]]:
+        """For each seed, the probes that are not held out and all probes' order. Chunks share their factorisation."""
+        return {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        """From flat channels (B, c, Nr * Nt) to samples (B, c, M)."""
+        return apply(x, self.matrix.mT)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return apply(y, self.matrix.conj())
+
+    def subset(self, probes: Tensor) -> "Probes":
+        return Probes(self.precoders[:, probes], self.combiners[:, probes])
+
+    def select(self, members: Tensor) -> "Probes":
+        if len(self.precoders) == 1:
+            return self
+        chosen = Probes(self.precoders[members], self.combiners[members])
+        vars(chosen).update({name: vars(self)[name][members] for name in ("matrix", "inverse") if name in vars(self)})
+        return chosen
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``magnitudes`` (B, M) of unit norm, from probes of unit mean energy. Those whose ``weights`` are 0 are ignored."""
+
+    probes: Probes
+    magnitudes: Tensor
+    weights: Tensor
+    rx: Array
+    tx: Array
+    seed: int
+
+    def select(self, members: Tensor) -> "Problem":
+        return replace(
+            self, probes=self.probes.select(members), magnitudes=self.magnitudes[members], weights=self.weights[members]
+        )
+
+    def streams(self, name: str) -> Streams:
+        """Random numbers that all members share."""
+        return Streams(self.seed, self.weights.new_zeros(1).long(), self.weights.dtype).branch(name)
+
+    def split(self) -> tuple["Problem", "Problem"]:
+        """Nineteen twentieths of the probes to fit, and the rest, but at least 6 or a quarter, to test."""
+        count = len(self.probes)
+        kept = count - max(round(HELD_OUT * count), min(6, count // 4))
+        if self.seed not in self.probes.parts:
+            order = self.streams("split").permutations(count)[0]
+            self.probes.parts[self.seed] = self.probes.subset(order[:kept]), order
+        probes, order = self.probes.parts[self.seed]
+        first, second = (
+            replace(self, probes=part, magnitudes=self.magnitudes[:, rows], weights=self.weights[:, rows])
+            for part, rows in ((probes, order[:kept]), (self.probes.subset(order[kept:]), order[kept:]))
+        )
+        return first, second
+
+    def misfit(self, x: Tensor) -> Tensor:
+        """The relative error (B,) of the magnitudes that flat channels (B, n) predict. It is 1 without evidence."""
+        error = ((self.probes.forward(x[:, None])[:, 0].abs() - self.magnitudes) * self.weights).norm(dim=1)
+        size = (self.magnitudes * self.weights).norm(dim=1)
+        return torch.where(size > 0, error / size, 1)
+
+
+def with_magnitudes(samples: Tensor, magnitudes: Tensor) -> Tensor:
+    """The phases of ``samples``, at these magnitudes."""
+    return samples * (magnitudes * energy(samples).clamp_min(1e-30).rsqrt())
+
+
+def aligned(x: Tensor, reference: Tensor) -> Tensor:
+    """``x`` (B, ...) turned by the global phase that brings it nearest to ``reference``."""
+    turn = (x.conj() * reference).flatten(1).sum(1).sgn()
+    return x * torch.where(turn == 0, 1, turn).view(-1, *[1] * (x.dim() - 1))

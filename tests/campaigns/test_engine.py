@@ -1,0 +1,110 @@
+import csv
+import os
+import signal
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+
+import kmtorch
+from kmtorch import InputError
+from kmtorch.campaigns import Scenario
+from kmtorch.errors import Interrupted
+
+
+@dataclass(frozen=True)
+class Location(Scenario):
+    samples: int = 5
+
+    def draw(self, streams):
+        return streams.normal(self.samples)
+
+    def run(self, case, method):
+        return method.bound()(case)
+
+    def score(self, case, output):
+        return {"error": output.square(), "positive": output > 0}
+
+
+def mean(x):
+    return x.mean(1)
+
+
+def median(x):
+    return x.median(1).values
+
+
+def run(**keywords):
+    return kmtorch.simulate(Location(), [mean, median], {"samples": [5, 21]}, **({"trials": 100} | keywords))
+
+
+def test_statistics_agree_with_scipy_and_theory():
+    results = run(trials=4000, batch_size=1000)
+    assert results.mean("mean", "error", samples=21) == pytest.approx(1 / 21, rel=0.08)
+    ours, theirs = results.values(0, "mean"), results.values(0, "median")
+    expected = [
+        scipy.stats.ttest_1samp(ours["error"], 0).confidence_interval(),
+        scipy.stats.binomtest(int(ours["positive"].sum()), 4000).proportion_ci(method="wilson"),
+        scipy.stats.ttest_rel(ours["error"], theirs["error"]).confidence_interval(),
+    ]
+    np.testing.assert_allclose(
+        [(row["ci_low"], row["ci_high"]) for row in (*results.rows[:2], results.differences[0])], expected
+    )
+
+
+@pytest.mark.parametrize("target", [None, 0.05])
+def test_the_batch_size_changes_nothing(target):
+    small, large = (run(trials=2000 if target else 100, batch_size=size, target_width=target) for size in (7, 500))
+    assert small.rows == large.rows
+    if target:
+        assert 64 == small.trials.done[1] < small.trials.done[0] < 2000
+        assert all(row["ci_high"] - row["ci_low"] <= target for row in small.rows if row["metric"] == "error")
+
+
+def test_only_the_trials_at_fault_fail():
+    def raising(x):
+        if (x[:, 0] > 1).any():
+            raise ArithmeticError("too large")
+        return x[:, 1]
+
+    methods = {
+        "first": lambda x: x[:, 0] - 1,
+        "raising": raising,
+        "nan": lambda x: torch.where(x[:, 0] > 1, torch.nan, x[:, 1]),
+    }
+    results = kmtorch.simulate(Location(), methods, trials=60)
+    bad, rows = round(60 * results.mean("first", "positive")), results.rows
+    assert (rows[2]["failed"], rows[2]["trials"], rows[2]["mean"]) == (bad, 60 - bad, rows[4]["mean"])
+    assert bad > 0 and "too large" in results.trials.errors["raising"]
+
+
+def test_adding_trials_and_refusing_another_config(tmp_path):
+    run(trials=30, out=tmp_path)
+    assert run(out=tmp_path, resume=True, batch_size=9).rows == run().rows == kmtorch.load_campaign(tmp_path).rows
+    assert len(list(csv.DictReader((tmp_path / "trials.csv").open()))) == 400
+    assert {"error.png", "error.pdf", "time.png", "differences.csv", "campaign.json"} < {
+        path.name for path in tmp_path.iterdir()
+    }
+    with pytest.raises(InputError, match="seed = 0, not 1"):
+        run(out=tmp_path, resume=True, seed=1)
+    with pytest.raises(InputError, match="already holds a campaign"):
+        run(out=tmp_path)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_and_stops(number, tmp_path):
+    calls = []
+
+    def method(x):
+        calls.append(len(x))
+        if len(calls) == 4:
+            os.kill(os.getpid(), number)
+        return mean(x)
+
+    with pytest.raises(Interrupted):
+        kmtorch.simulate(Location(), [method], trials=50, batch_size=10, out=tmp_path)
+    assert kmtorch.load_campaign(tmp_path).trials.done[0] == 30
+    resumed = kmtorch.simulate(Location(), [method], trials=50, out=tmp_path, resume=True)
+    assert resumed.rows == kmtorch.simulate(Location(), [method], trials=50).rows

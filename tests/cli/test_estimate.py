@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from cases import channels, nmse_db, probed, sampled, streams
+
+
+def test_completion_in_either_format(command):
+    H = channels("dominant", 2, 12, 24)
+    Y, mask, _ = sampled(H, 0.6, 1e-3)
+    np.savez("one.npz", samples=np.where(mask[0], Y[0], np.nan))
+    assert "estimated" in command("estimate", "one.npz").err
+    assert nmse_db(torch.tensor(np.load("one_estimate.npz")["channel"])[None], H[:1]).item() < -20
+    scipy.io.savemat(
+        "two.mat", {"Y": Y.permute(1, 2, 0).numpy(), "mask": mask.permute(1, 2, 0).numpy(), "noise_var": 1e-3}
+    )
+    assert "batch-axis" in command("estimate", "two.mat", status=2).err
+    command("estimate", "two.mat", "--batch-axis", "last")
+    assert nmse_db(torch.tensor(scipy.io.loadmat("two_estimate.mat")["channel"]).permute(2, 0, 1), H).max() < -20
+
+
+@pytest.mark.parametrize("kind", ["magnitudes", "dbm", "rssi"])
+def test_readings_and_codes(command, kind):
+    H = 1e-3 * channels("dominant", 1, 6, 8)
+    f, w, b = (part.numpy() for part in probed(H, 160, 1e-6))
+    readings = {"magnitudes": b.T, "dbm": 20 * np.log10(b), "rssi": (20 * np.log10(b) + 74) / 0.065}[kind]
+    codes = {f"{name}_codes": np.round(np.angle(x) * 2 / np.pi) % 4 for name, x in (("precoder", f), ("combiner", w))}
+    scipy.io.savemat("probes.mat", {kind: readings, **codes})
+    command("estimate", "probes.mat", *["rssi_slope=0.065", "rssi_offset=-74"] * (kind == "rssi"))
+    found = scipy.io.loadmat("probes_estimate.mat")
+    assert nmse_db(torch.tensor(found["channel"])[None].cfloat(), H, True).item() < -30
+    beams = [1j ** found[f"{name}_codes"][0] for name in ("combiner", "precoder")]
+    assert abs(beams[0].conj() @ H[0].numpy() @ beams[1]) ** 2 / 48 > 0.5 * np.linalg.norm(H[0], 2) ** 2
+
+
+def test_too_few_probes_warn(command):
+    f, w, b = probed(channels("dominant", 1, 8, 8), 12)
+    np.savez("few.npz", precoders=f, combiners=w, magnitudes=b[0])
+    with pytest.warns(UserWarning, match="too few probes"):
+        command("estimate", "few.npz")
+    assert np.load("few_estimate.npz")["confidence"] < 0.3
+
+
+def test_multicast_beams(command):
+    h = streams(1).complex_normal(5, 4)[0].numpy()
+    np.savez("users.npz", channels=h, noise_var=np.arange(1, 6))
+    command("estimate", "users.npz", "power=2")
+    found = np.load("users_estimate.npz")
+    assert (abs(h.conj() @ found["beamformer"]) ** 2 / np.arange(1, 6)).min() == pytest.approx(
+        found["min_snr"], rel=1e-4
+    )
+    assert np.linalg.norm(found["beamformer"]) ** 2 == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"x": np.eye(2)}, "It needs samples"),
+        ({"samples": np.eye(2)}, "no mask"),
+        ({"samples": np.ones((2, 2)), "mask": np.ones((3, 2))}, "mask has shape"),
+        ({"samples": np.full((2, 2), np.inf)}, "must be finite"),
+        ({"magnitudes": np.ones(3), "precoders": np.ones((3, 2))}, "no variable combiners"),
+        ({"rssi": np.ones(3)}, "rssi_slope"),
+        ({"dbm": np.ones(3), "precoder_codes": np.full((3, 2), 7)}, "from 0 to 3"),
+    ],
+)
+def test_bad_files_are_named(command, variables, message):
+    np.savez("bad.npz", **variables)
+    error = command("estimate", "bad.npz", status=2).err
+    assert message in error and "bad.npz" in error

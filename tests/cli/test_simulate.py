@@ -1,0 +1,76 @@
+import csv
+from pathlib import Path
+
+import pytest
+import yaml
+
+from kmtorch.cli.presets import presets
+
+SMALL = "scenario.n_tx=4", "scenario.n_rx=4", "campaign.trials=6"
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr("kmtorch.campaigns.plots.write_figures", lambda *arguments: None)
+
+
+def results(folder):
+    return list(csv.DictReader(Path(folder, "results.csv").read_text().splitlines()))
+
+
+@pytest.mark.parametrize("name", sorted(set(presets("experiment")) - {"replay"}))
+def test_every_preset_runs(command, name, no_figures):
+    config = yaml.safe_load(command("simulate", name, "--show-config").out)
+    small = {key: value[0] for key, value in config["scenario"].items() if isinstance(value, list)}
+    sizes = {"n_tx": 8, "n_rx": 8, "tx_chains": 4, "steps": 2, "probes": 24, "intervals": 2, "users": 3, "antennas": 6}
+    small |= {key: value for key, value in sizes.items() if key in config["scenario"]}
+    words = [f"scenario.{key}={value}" for key, value in small.items()]
+    words += [
+        f"options.{label}.{key}=2"
+        for label in config["methods"]
+        for key in ("rounds", "dim")
+        if label.startswith("km_")
+    ]
+    words += [f"options.{label}.rounds=1" for label in config["methods"] if label.startswith("sla")]
+    command("simulate", name, "--out", "run", "campaign.trials=2", *words)
+    assert {row["failed"] for row in results("run")} == {"0"}
+
+
+def test_a_method_of_ones_own_and_swept_options(command):
+    Path("my_beams.py").write_text(
+        "from kmtorch.wireless.alignment import align_beams\n"
+        "def sweep(sound, share, **link):\n    return align_beams(sound, method='random', sampling=share, **link)\n"
+    )
+    words = "scenario.snr_db=3", "methods=[mine]", "options.mine._target_=my_beams.sweep", "options.mine.share=[0.5,1]"
+    command("simulate", "alignment", "--out", "run", *SMALL, *words)
+    assert {r["method"]: r["mean"] for r in results("run") if r["metric"] == "soundings"} == {
+        "mine share=0.5": "8.0",
+        "mine share=1": "16.0",
+    }
+    assert all(any(Path("run").glob(pattern)) for pattern in ("rate.png", "events.out*", "config.yaml"))
+    assert "--resume" in command("simulate", "alignment", "--out", "run", status=2).err
+
+
+def test_a_hydra_sweep(command, no_figures):
+    command("simulate", "alignment", "-m", "--out", "sweep", *SMALL, "methods=[oracle]", "seed=1,2")
+    assert results("sweep/0")[0]["mean"] != results("sweep/1")[0]["mean"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["alignmnt"], "Did you mean 'alignment'"),
+        (["alignment", "scenario.snr=1"], "Did you mean 'snr_db'"),
+        (["alignment", "methods=[kmm]"], "Did you mean 'km'"),
+        (["alignment", "options.km.dims=1"], "Did you mean 'dim'"),
+        (["alignment", "options.kmm.dim=1"], "not among the methods"),
+        (["alignment", "campaign.trials=0"], "trials must be"),
+        (["alignment", "scenario.n_tx=99999"], "from 1 to 1024"),
+        (["alignment", "--channels", "none.npz"], "none.npz"),
+        (["alignment", "methods=[x]", "options.x._target_=no.such"], "cannot load"),
+        (["replay"], "--channels"),
+    ],
+)
+def test_mistakes_are_named_and_leave_nothing(command, words, message):
+    assert message in command("simulate", *words, "--out", "run", status=2).err
+    assert not Path("run").exists()

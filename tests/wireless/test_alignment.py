@@ -1,0 +1,106 @@
+from types import SimpleNamespace
+
+import pytest
+import torch
+from cases import channels, streams
+
+import kmtorch
+from kmtorch import InputError
+from kmtorch.kolmogorov.many import fit_many
+from kmtorch.kolmogorov.settings import SolverSettings
+from kmtorch.solvers.bqp import METHODS as SOLVERS
+from kmtorch.wireless.alignment import METHODS, SimulatedSound, align_beams
+from kmtorch.wireless.alignment.kolmogorov import next_pattern
+from kmtorch.wireless.arrays import Array
+
+
+def aligned(H, method, rx, tx, noise_var=1e-3, **options):
+    sound = SimulatedSound(H, noise_var, streams(len(H)))
+    result = align_beams(sound, batch=len(H), n_tx=tx, n_rx=rx, noise_var=noise_var, method=method, **options)
+    assert torch.equal(result.soundings, sound.slots)
+    return result, torch.einsum("br,brt,bt->b", result.combiner.conj(), H, result.precoder).abs().square()
+
+
+@pytest.mark.parametrize(("rx", "tx"), [(8, 6), ((2, 3), (4, 2)), (1, 32)], ids=str)
+@pytest.mark.parametrize("method", METHODS)
+def test_a_clear_path_on_the_grid_is_found(method, rx, tx):
+    H = channels("on_grid", 20, rx, tx).sgn()
+    options = {} if method in ("auto", "exhaustive", "hierarchical") else {"sampling": 1.0}
+    assert aligned(H, method, rx, tx, **options)[1].tolist() == pytest.approx([H[0].numel()] * 20, rel=1e-3)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_km_takes_any_solver(solver):
+    result, _ = aligned(
+        channels("off_grid", 3, 8, 8), "km", 8, 8, 1.0, solver=solver, dim=4, rounds=3, sampling=0.5, threshold_db=3
+    )
+    found = result.details
+    assert found["mask"].any(1).all() and found["mask"].any(2).all()
+    assert result.soundings.tolist() == [32 * 8] * 3
+    assert (found["predicted"] - found["observed"])[found["mask"]].square().mean() < found["observed"][
+        found["mask"]
+    ].var()
+
+
+def test_models_in_a_batch_are_independent():
+    targets, mask = streams(5).uniform(6, 7).double(), streams(5, 1).uniform(6, 7) < 0.7
+    together, alone = (fit_many(targets[rows], mask[rows], 3, 5, SolverSettings(), 0) for rows in (slice(5), [3]))
+    torch.testing.assert_close((together[0] @ together[1].mT)[3], (alone[0] @ alone[1].mT)[0])
+
+
+def test_a_good_beam_implies_those_with_more_events():
+    psi = torch.tensor([[[1.0, 1, 0], [1, 1, 1], [1, 0, 0], [0, 1, 1]]])
+    previous = {
+        "psi": psi,
+        "mask": torch.ones(1, 1, 4).bool(),
+        "observed": torch.tensor([[[1.0, 0, 0, 0]]]),
+        "pair": None,
+    }
+    link = SimpleNamespace(around=lambda pair: torch.zeros(1, 4).bool())
+    assert next_pattern(link, previous, 0.75).tolist() == [[True, True, False, False]]
+
+
+def test_phase_shifters_alone():
+    H, sides = channels("off_grid", 50, 8, 8), []
+    inner = SimulatedSound(H, 0.01, streams(50))
+    result = align_beams(
+        lambda f, w: sides.append(f) or inner(f, w), batch=50, n_tx=8, n_rx=8, noise_var=0.01, phase_bits=3
+    )
+    assert set((torch.cat(sides, 1).abs().square() * 8).round(decimals=3).unique().tolist()) <= {0, 1}
+    book = Array((8,)).codebook(H)
+    assert (result.details["pair"] == (book @ H.mT @ book.mH).abs().flatten(1).argmax(1)).float().mean() > 0.6
+
+
+@pytest.mark.parametrize("channel", ["off_grid", "multipath"])
+def test_auto_beats_the_baselines(channel, backend):
+    results = kmtorch.simulate(
+        "alignment", ["auto", "exhaustive", "hierarchical", "oracle"], trials=96, channel=channel, snr_db=-3
+    )
+    rates = [results.mean(method, "rate") for method in results.labels]
+    assert max(rates[1:3]) + 0.7 < rates[0] < rates[3]
+
+
+def test_the_oracle_has_its_closed_form():
+    """On the grid, E log2(1 + 64 X) for exponential X is exp(1/64) E1(1/64) / log 2 = 5.2716."""
+    results = kmtorch.simulate(
+        "alignment", "oracle", trials=40_000, batch_size=10_000, n_tx=8, n_rx=8, channel="on_grid"
+    )
+    assert results.mean("oracle", "rate") == pytest.approx(5.2716, abs=0.03)
+
+
+def test_tracking_saves_soundings():
+    results = kmtorch.simulate("tracking", trials=48, n_tx=8, n_rx=8, blocks=4, snr_db=0, block_length=128)
+    assert results.mean("auto", "soundings") < 0.7 * results.mean("realign", "soundings")
+    assert results.mean("auto", "rate") > max(results.mean(name, "rate") for name in ("realign", "km", "nnm"))
+
+
+def test_replaying_measured_sweeps(data_folder):
+    path = next((data_folder / "deepsense6g").glob("scenario6*pwr*"))
+    results = kmtorch.simulate("replay", sweep={"budget": [8, 64]}, trials=100, channel_file=str(path))
+    assert [results.mean(method, "power_lost", budget=64) for method in results.labels] == [0] * 6
+    assert results.mean("auto", "power_lost", budget=8) < results.mean("uniform", "power_lost", budget=8)
+
+
+def test_a_wrong_sound_is_named():
+    with pytest.raises(InputError, match=r"shape \(2, 16\)"):
+        align_beams(lambda f, w: torch.ones(2), batch=2, n_tx=4, n_rx=4, noise_var=1, method="exhaustive")
