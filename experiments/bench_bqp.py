@@ -17,16 +17,13 @@ from kmtorch.solvers.bqp import METHODS
 from kmtorch.solvers.bqp.lifting import lifted
 from kmtorch.solvers.bqp.problem import Problem
 from kmtorch.solvers.quadratic import objective
-from kmtorch.solvers.sparse import row_statistics
 
 
 def item_problems(options: Namespace, dim: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Every item's problem for the theta of a trained model, shuffled, in float32 as in training."""
     train = fold_100k(options)[0]
     model = kmtorch.fit(train, dim, 10, options.seed)
-    parts = [
-        (S.clone(), v.clone()) for _, S, v in row_statistics(Observations(train, model.scale).by_item, model.theta)
-    ]
+    parts = [(S.clone(), v.clone()) for _, S, v in Observations(train, model.scale).by_item.statistics(model.theta)]
     order = np.random.default_rng(options.seed).permutation(train.n_items)
     S, v = (torch.cat(column)[order].to(DEVICE) for column in zip(*parts, strict=True))
     return S, v

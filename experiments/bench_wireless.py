@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from common import DEVICE, peak_memory, publish, run, timed
+from threadpoolctl import threadpool_limits
 
 import kmtorch
 from kmtorch.campaigns import Method
@@ -33,6 +34,17 @@ def batched(options: Namespace, scenario: Any, method: Method, count: int, repea
     case = draw(options, scenario, 0, count)
     output, seconds = timed(scenario.run, case, method, repeats=repeats)
     return case, output, 1e3 * seconds / count
+
+
+def best_of_threads(solve: Any, instances: list[Any]) -> tuple[list[Any], float]:
+    """A NumPy loop's results and its milliseconds each, with one BLAS thread or with all, whichever is faster."""
+    runs = []
+    for limit in (1, None):
+        with threadpool_limits(limit, "blas"):
+            runs.append((timed(lambda: [solve(*each) for each in instances[:6]], repeats=2)[1], limit))
+    with threadpool_limits(min(runs, key=lambda run: run[0])[1], "blas"):
+        found, seconds = timed(lambda: [solve(*each) for each in instances])
+    return found, 1e3 * seconds / len(instances)
 
 
 def decibels(errors: Any, average: Any = np.median) -> float:
@@ -73,16 +85,10 @@ def completion(options: Namespace) -> None:
         case, output, each = batched(options, scenario, Method(name), 256)
         rows.append([name, each, decibels(scenario.score(case, output)["nmse"])])
     H, Y, mask = (part.cpu().numpy() for part in case[:3])
-    found, seconds = timed(
-        lambda: [references.gcg_alt(y, m, 0.01)[0] for y, m in zip(Y.astype(complex), mask, strict=True)], repeats=3
+    found, each = best_of_threads(
+        references.gcg_alt, [(y, m, 0.01) for y, m in zip(Y.astype(complex), mask, strict=True)]
     )
-    rows.append(
-        [
-            "gcg_alt in NumPy",
-            1e3 * seconds / len(H),
-            decibels((abs(found - H) ** 2).sum((1, 2)) / (abs(H) ** 2).sum((1, 2))),
-        ]
-    )
+    rows.append(["gcg_alt in NumPy", each, decibels((abs(found - H) ** 2).sum((1, 2)) / (abs(H) ** 2).sum((1, 2)))])
     rows = [[*row, row[1] / rows[0][1]] for row in rows]
     publish(
         options,
@@ -97,19 +103,18 @@ def phase_retrieval(options: Namespace) -> None:
         case, output, each = batched(options, scenario, Method(name), 32, 1)
         rows.append([name, each, decibels(scenario.score(case, output)["nmse"], np.mean)])
     reference = references.TwoAce(case.precoders.cpu().numpy(), case.combiners.cpu().numpy())
-    found, seconds = timed(
-        lambda: [reference(b) for b in case.samples(case.precoders, case.combiners).abs().double().cpu().numpy()]
-    )
+    readings = case.samples(case.precoders, case.combiners).abs().double().cpu().numpy()
+    found, each = best_of_threads(reference, [(row,) for row in readings])
     errors = scenario.score(case, torch.tensor(np.stack(found)).to(case.channel))["nmse"]
-    rows.append(["2ace in NumPy", 1e3 * seconds / 32, decibels(errors, np.mean)])
+    rows.append(["2ace in NumPy", each, decibels(errors, np.mean)])
 
-    tracker, sites = ChannelTracker(window=3), draw(options, MovingChannel(intervals=6, jump=None), 0, 32)
-    for site in sites[:6]:
+    tracker, sites = ChannelTracker(window=3), draw(options, MovingChannel(intervals=8, jump=None), 0, 32)
+    for site in sites[:8]:
         found, seconds = timed(
             tracker.update, site.precoders, site.combiners, site.samples(site.precoders, site.combiners).abs()
         )
     rows.append(
-        ["an incremental update", 1e3 * seconds / 32, decibels(scenario.score(sites[5], found)["nmse"], np.mean)]
+        ["an incremental update", 1e3 * seconds / 32, decibels(scenario.score(sites[7], found)["nmse"], np.mean)]
     )
     rows = [[*row, row[1] / rows[0][1]] for row in rows]
     peak = peak_memory(
@@ -126,7 +131,7 @@ def multicast(options: Namespace) -> None:
         h = Streams(options.seed, torch.arange(64, device=DEVICE)).complex_normal(users, antennas)
         starts = design_beamformer(h, "lpa_sd", max_iterations=0).beamformer
         pairs = list(zip(h[:12].cdouble().cpu().numpy(), starts.cdouble().cpu().numpy(), strict=False))
-        loop = timed(list, (references.lpa_sd(*pair) for pair in pairs))[1] / len(pairs)
+        loop = best_of_threads(references.lpa_sd, pairs)[1] / 1e3
         ours = [timed(design_beamformer, h, method)[1] / len(h) for method in ("lpa_sd", "auto")]
         rows.append([antennas, users, 1e3 * loop, *(1e3 * each for each in ours), *(loop / each for each in ours)])
     header = "N", "K", "Loop with HiGHS, ms", "lpa_sd, ms", "auto, ms", "Loop over lpa_sd", "Loop over auto"

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 def gcg_alt(Y, mask, noise_var):
     """The estimate and its rank."""
     mask = mask.astype(float)
-    mu, count = 3 * np.sqrt(noise_var), mask.sum()
+    mu, count = 1.5 * np.sqrt(noise_var), mask.sum()
     U, V, H = np.zeros((len(Y), 0)), np.zeros((Y.shape[1], 0)), np.zeros_like(Y)
 
     def objective(U, V):
@@ -77,8 +77,9 @@ def admm(A, inverse, b, X, n_tx, profile, jointly, limit=500):
         primal, moved = (sum(np.vdot(part, part).real for part in parts) for parts in (gaps, changes))
         if index % 5 == 4:
             bound = (1e-4 * np.hypot(norm(Y), norm(Z)) + 1e-8 * np.sqrt(X.size + Y.size)) ** 2
-            dual = mu**2 * (norm(changes[0] @ conjugate) ** 2 + norm(changes[1]) ** 2)
-            if primal <= bound and (dual <= bound or moved <= bound / 100):
+            if primal <= bound and (
+                moved <= bound / 100 or mu**2 * (norm(changes[0] @ conjugate) ** 2 + norm(changes[1]) ** 2) <= bound
+            ):
                 break
         combined = mu * (primal + moved)
         mu, last = mu * (1.03 if combined > 0.9 * last else 1), combined

@@ -10,7 +10,7 @@ from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.scenario import Method, Scenario
 from kmtorch.campaigns.trials import FAILED, SECONDS, Columns, Trials, joined
 from kmtorch.errors import InputError, naming
-from kmtorch.solvers.batching import out_of_memory
+from kmtorch.solvers.memory import out_of_memory
 from kmtorch.solvers.streams import Streams
 
 

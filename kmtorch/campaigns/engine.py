@@ -18,6 +18,7 @@ from kmtorch.campaigns.trials import FILE_NAME, Trials
 from kmtorch.errors import InputError, choose, unknown
 from kmtorch.files import PathLike
 from kmtorch.runtime.interruption import Interruption
+from kmtorch.runtime.launch import is_first_rank
 from kmtorch.runtime.progress import RunBar
 from kmtorch.runtime.trainer import build_trainer, quiet, tensorboard
 
@@ -82,7 +83,7 @@ def run_campaign(
     """``on_ready`` is called once the plan has passed a trial run, before anything is written."""
     file, interruption = None if folder is None else folder / FILE_NAME, Interruption()
     callbacks: list[Callback] = [interruption, *([RunBar("Simulating")] if options.get("enable_progress_bar") else [])]
-    with quiet():
+    with quiet(), interruption.reported(saved=file is not None):
         trainer = build_trainer(
             {"logger": False if folder is None else tensorboard(folder), **options}, callbacks, None
         )
@@ -92,10 +93,9 @@ def run_campaign(
         # One trial of each method finds a wrong option at once, and keeps the loading of kernels out of the times.
         dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
         BatchRunner(plan, trainer.strategy.root_device, dtype).run(0, range(1), Trials(trials.identity))
-        if trainer.is_global_zero:
+        if is_first_rank():
             on_ready()
         trainer.predict(CampaignModule(plan, trials, file, interruption), return_predictions=False)
-    interruption.raise_if_stopped(saved=file is not None)
     results = Results(trials, plan.confidence)
     if folder is not None and trainer.is_global_zero:
         from kmtorch.campaigns.plots import write_figures

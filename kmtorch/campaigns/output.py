@@ -59,6 +59,8 @@ def summary(results: Results, metrics: Mapping[str, Metric]) -> Table:
     }
     for timing in results.times:
         row = found.get((*(repr(timing[key]) for key in results.sweep), timing["method"]))
+        if row is None and not timing["failed"]:
+            continue  # The method has no such metric.
         mean, low, high, median = shown(row, metric) if row else [math.nan] * 4
         place = [timing[key] for key in (*results.sweep, "method")]
         figures = [mean, f"{plain(low)} to {plain(high)}", median, row["trials"] if row else 0]

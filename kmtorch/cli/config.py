@@ -71,11 +71,13 @@ class Configurator:
                     )
             return _plain(self._hydra(self._checked(words)))
 
-    def sweep(self, words: list[str], folder: Path, task: Callable[[Config, Path], Any]) -> None:
-        """Run ``task(config, its folder)`` for each job of a Hydra sweep. Launchers and sweepers work as usual."""
+    def sweep(self, words: list[str], folder: Path, task: Callable[[Config, Path, list[str]], Any]) -> None:
+        """Run ``task(config, folder, overrides)`` for each job of a Hydra sweep. Launchers work as usual."""
 
         def job(config: DictConfig) -> Any:
-            return task(_plain(config), Path(HydraConfig.get().runtime.output_dir))
+            return task(
+                _plain(config), Path(HydraConfig.get().runtime.output_dir), list(HydraConfig.get().overrides.task)
+            )
 
         settings = ["hydra.sweep.dir=${oc.env:KMTORCH_SWEEP}", "hydra.job.chdir=false", "hydra/job_logging=none"]
         environment = {"KMTORCH_SWEEP": str(folder.resolve()), "HYDRA_FULL_ERROR": "1"}

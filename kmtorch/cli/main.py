@@ -2,18 +2,43 @@
 
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
 from kmtorch.cli.arguments import parse
-from kmtorch.errors import InputError
+from kmtorch.errors import InputError, Interrupted
+from kmtorch.runtime.launch import is_first_rank
 
 
 def say(message: str) -> None:
     """Tell the user something, apart from the results on standard output."""
-    print(message, file=sys.stderr, flush=True)
+    if is_first_rank() or message.startswith("kmtorch:"):
+        print(message, file=sys.stderr, flush=True)
+
+
+def _terminated(number: int, frame: object) -> None:
+    raise Interrupted(number, saved=False)
+
+
+def _thread_failed(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard writes from a thread, and passes a full disk on to the main one."""
+    if not isinstance(failure.exc_value, OSError):
+        threading.__excepthook__(failure)
+
+
+def _fault(error: Exception) -> str | None:
+    """Words for a failure of the machine, where ``error`` is one."""
+    from kmtorch.solvers.memory import out_of_memory
+
+    if out_of_memory(error):
+        return "memory ran out. Lower memory_mb or campaign.batch_size, or use a smaller problem."
+    if type(error).__name__.startswith("Dist") or "gloo" in str(error).lower():
+        return "the connection to another rank was lost. Go on with --resume."
+    return None
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -21,6 +46,8 @@ def main(words: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     warnings.formatwarning = lambda message, *_, **__: f"kmtorch: warning: {message}\n"
+    handlers = signal.signal(signal.SIGTERM, _terminated), threading.excepthook
+    threading.excepthook = _thread_failed
     try:
         import_module(f"kmtorch.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
@@ -31,9 +58,17 @@ def main(words: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        say(f"kmtorch: {error}")
+        say(f"kmtorch: {error.strerror or error}" + (f": {error.filename}." if error.filename else "."))
         return 1
     except KeyboardInterrupt as stop:
         say("kmtorch: interrupted." + " The run is saved; go on with --resume." * getattr(stop, "saved", False))
         return 128 + getattr(stop, "signal", 2)
+    except (RuntimeError, MemoryError) as error:
+        if (fault := _fault(error)) is None:
+            raise
+        say(f"kmtorch: {fault}")
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, handlers[0])
+        threading.excepthook = handlers[1]
     return 0

@@ -1,5 +1,6 @@
 """The folder of a run. An earlier run in it is never replaced unasked."""
 
+import shutil
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -7,8 +8,12 @@ from itertools import count
 from pathlib import Path
 
 from kmtorch.errors import InputError
+from kmtorch.runtime.launch import is_first_rank
 
 HELD_OUT = "held_out.csv"
+LEFTOVERS = (".*.partial", "checkpoints/.*.partial")  # What a killed process was writing.
+
+_LEAST_SPACE = 4 << 20
 
 
 def choose_folder(out: Path | None, resume: bool) -> Path:
@@ -27,14 +32,18 @@ def run_files(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
 
 def check_folder(folder: Path, patterns: Sequence[str], resume: bool, overwrite: bool) -> None:
     """Before any work: refuse a folder that cannot be written, or that holds files matching ``patterns``."""
+    if not is_first_rank():
+        return
     existing = next(run_files(folder, patterns), None)
     if existing is not None and not (resume or overwrite):
         raise InputError(
             f"{folder} already holds a run ({existing.name}). Choose another --out, or add --resume or --overwrite."
         )
     try:
-        with tempfile.TemporaryFile(dir=next(path for path in (folder, *folder.parents) if path.exists())):
-            pass
+        nearest = next(path for path in (folder, *folder.parents) if path.exists())
+        with tempfile.TemporaryFile(dir=nearest):
+            if shutil.disk_usage(nearest).free < _LEAST_SPACE:
+                raise InputError(f"cannot write to {folder}: its disk is full.")
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}.") from error
 

@@ -3,16 +3,17 @@
 import shlex
 import sys
 from argparse import Namespace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kmtorch.cli.config import Config, Configurator, as_yaml, trainer_keys
 from kmtorch.cli.main import say
 from kmtorch.cli.presets import presets
-from kmtorch.cli.run_folder import check_folder, choose_folder, run_files
+from kmtorch.cli.run_folder import LEFTOVERS, check_folder, run_files
+from kmtorch.cli.runs import launch
 from kmtorch.errors import InputError, unknown
 from kmtorch.files import write_text
+from kmtorch.runtime.launch import is_first_rank
 
 if TYPE_CHECKING:
     from kmtorch.campaigns.plan import Plan
@@ -35,12 +36,7 @@ def run(arguments: Namespace) -> None:
     if arguments.show_config:
         print(as_yaml(_planned(arguments, CONFIGURATOR.compose(words))[1]), end="")
         return
-    folder = choose_folder(arguments.out, arguments.resume)
-    if arguments.multirun:
-        check_folder(folder, ("multirun.yaml",), arguments.resume, arguments.overwrite)
-        CONFIGURATOR.sweep(words, folder, partial(_simulate, arguments))
-    else:
-        _simulate(arguments, CONFIGURATOR.compose(words), folder)
+    launch(CONFIGURATOR, arguments, words, _simulate)
 
 
 def _located(target: Any) -> Any:
@@ -98,11 +94,13 @@ def _simulate(arguments: Namespace, config: Config, folder: Path) -> None:
 
     def claim_folder() -> None:
         figures = [f"{stem}.{suffix}" for stem in (*plan.scenario.metrics, "time") for suffix in ("png", "pdf")]
-        for path in run_files(folder, () if arguments.resume else (*_RUN, *_TABLES, *figures)):
+        for path in run_files(folder, LEFTOVERS + (() if arguments.resume else (*_RUN, *_TABLES, *figures))):
             path.unlink()
         write_text(folder / "config.yaml", as_yaml(resolved))
 
     results = run_campaign(plan, config["trainer"], folder, arguments.resume, claim_folder)
+    if not is_first_rank():
+        return
     summary(results, plan.scenario.metrics).show()
     say(f"Wrote results.csv, other tables and figures to {folder}.")
     say(f"See the curves with: tensorboard --logdir {shlex.quote(str(folder))}")

@@ -11,18 +11,20 @@ from typing import Any
 from kmtorch import __version__
 from kmtorch.cli.config import Config, Configurator, as_yaml, trainer_keys
 from kmtorch.cli.main import say
-from kmtorch.cli.run_folder import HELD_OUT, check_folder, choose_folder, run_files
+from kmtorch.cli.run_folder import HELD_OUT, LEFTOVERS, check_folder, run_files
+from kmtorch.cli.runs import launch
 from kmtorch.errors import InputError, unknown
 from kmtorch.files import atomic, write_csv, write_text
 from kmtorch.ratings import splits
 from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.ratings.table import Ratings
+from kmtorch.runtime.launch import is_first_rank
 
 METRICS_VERSION = 1
 
 _SPLIT_KEYS = ("split", "fraction", "folds", "fold", "refit")
-_PROGRESS = ("events.out.tfevents.*", "hparams.yaml", "checkpoints/last.ckpt", "checkpoints/refit.ckpt")
+_PROGRESS = ("events.out.tfevents.*", "checkpoints/last.ckpt", "checkpoints/refit.ckpt")
 _RUN = ("model.safetensors", "metrics.json", "config.yaml", HELD_OUT, *_PROGRESS)
 
 
@@ -39,14 +41,16 @@ def run(arguments: Namespace) -> None:
     if arguments.show_config:
         print(as_yaml(CONFIGURATOR.compose(words)), end="")
         return
-    folder = choose_folder(arguments.out, arguments.resume)
-    if not arguments.multirun:
-        _train(arguments, CONFIGURATOR.compose(words), folder)
-        return
-    check_folder(folder, ("multirun.yaml", "sweep.csv"), arguments.resume, arguments.overwrite)
     began = time.time()
-    CONFIGURATOR.sweep(words, folder, partial(_train, arguments))
-    _summarise_sweep(folder, began)
+    folder = launch(
+        CONFIGURATOR,
+        arguments,
+        words,
+        _train,
+        lambda job: json.loads((job / "metrics.json").read_text()).get("val_rmse"),
+    )
+    if arguments.multirun and is_first_rank():
+        _summarise_sweep(folder, began)
 
 
 def _load(arguments: Namespace, config: Config) -> tuple[Ratings, Ratings, Ratings | None]:
@@ -96,7 +100,7 @@ def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
 
     def claim_folder() -> None:
         """Once the settings are known to be good. An earlier model stays until the new one replaces it."""
-        for path in run_files(folder, () if arguments.resume else _PROGRESS):
+        for path in run_files(folder, LEFTOVERS + (() if arguments.resume else _PROGRESS)):
             path.unlink()
         if not (arguments.resume and (folder / "config.yaml").exists()):
             write_text(folder / "config.yaml", header + as_yaml(config))
@@ -124,6 +128,8 @@ def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
             stop_after=model.info["epochs"],
             title="Refitting on all ratings",
         )
+    if not is_first_rank():
+        return metrics.get("val_rmse")
     model.save(folder / FILE_NAME)
     if held_out is not None and not refit:
         held_out.save(folder / HELD_OUT)

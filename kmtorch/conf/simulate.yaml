@@ -4,6 +4,7 @@ defaults:
   - experiment: null
 
 seed: 0
+memory_mb: null  # The budget that sizes chunks. Null derives it from the device.
 scenario: {}  # _target_ and its parameters. A list of values is swept.
 methods: null  # Labels. Null takes the scenario's own.
 options: {}  # For each label: its options, and a method or a _target_ if the label names none.

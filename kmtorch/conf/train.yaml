@@ -6,6 +6,7 @@ defaults:
   - trainer: default
 
 seed: 0
+memory_mb: null  # The budget that sizes chunks. Null derives it from the device.
 patience: null  # Stop after this many rounds without a better validation RMSE.
 
 data:

@@ -1,15 +1,16 @@
 """The two block updates of Kolmogorov learning. They work in place, on all rows at once."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from kmtorch.kolmogorov.settings import SolverSettings
+from kmtorch.kolmogorov.sides import Side
 from kmtorch.solvers import bqp, simplex
+from kmtorch.solvers.batching import in_chunks
 from kmtorch.solvers.box import descend_in_box
-from kmtorch.solvers.sparse import SparseRows, row_statistics
 
 # Chunks of rows with their matrices and vectors, as row_statistics gives them.
 Statistics = Iterable[tuple[slice, Tensor, Tensor]]
@@ -21,7 +22,7 @@ def update_psi(
     """One BQP for each row, or with ``hardness`` its relaxation to the unit box. Returns the next warm ``dual``."""
     # A warm start from the last round needs far less searching than a problem met for the first time.
     options: dict[str, Any] = ({"episodes": 4} if solver.bqp in ("auto", "local_search") else {}) | solver.bqp_options
-    duals = []
+    following = psi.new_zeros(len(psi), psi.shape[1] + 1) if hardness is None and bqp.METHODS[solver.bqp].dual else None
     for chunk, S, v in statistics:
         if hardness is not None:
             psi[chunk] = descend_in_box(S, v, psi[chunk], hardness)
@@ -29,12 +30,13 @@ def update_psi(
         warm = None if dual is None else dual[chunk]
         found = bqp.solve_bqp(S, v, solver.bqp, start=psi[chunk].round(), dual=warm, seed=seed, **options)
         psi[chunk] = found.x
-        duals += [] if found.dual is None else [found.dual]
-    return torch.cat(duals) if duals else None
+        if following is not None and found.dual is not None:
+            following[chunk] = found.dual
+    return following
 
 
 def update_theta(
-    rows: SparseRows,
+    rows: Side,
     psi: Tensor,
     theta: Tensor,
     solver: SolverSettings,
@@ -45,7 +47,9 @@ def update_theta(
     """One simplex QP for each row. ``prior`` and its ``weights`` are as ``row_statistics`` takes them."""
     # The 1 adds (1'theta - 1)^2, which is 0 on the simplex, and keeps a singular Q well posed.
     prior = psi.new_ones(psi.shape[1] + 1, psi.shape[1]) + (0 if prior is None else prior)
-    for chunk, Q, w in row_statistics(rows, psi, prior, weights):
+    solve = partial(simplex.METHODS[solver.simplex], **solver.simplex_options)
+    for chunk, Q, w in rows.statistics(psi, prior, weights):
         if lam:
             Q.diagonal(dim1=1, dim2=2).add_(lam)
-        theta[chunk] = simplex.METHODS[solver.simplex](Q, w, theta[chunk], **solver.simplex_options)["x"]
+        theta[chunk] = in_chunks(solve, {"Q": Q, "w": w, "start": theta[chunk]}, 1)["x"]
+    rows.settle(theta)

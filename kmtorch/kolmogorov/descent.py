@@ -19,7 +19,6 @@ from kmtorch.kolmogorov.observations import Observations
 from kmtorch.kolmogorov.settings import DescentSettings, SolverSettings
 from kmtorch.solvers import bqp, simplex
 from kmtorch.solvers.randomness import derived_seed, generator_for, normal
-from kmtorch.solvers.sparse import row_statistics
 
 # The numbers in this file were chosen on validation parts of the training sets of four public data sets at once.
 # Those that weigh a prior are multiplied by the estimated noise variance, which is how they adapt to other data.
@@ -51,11 +50,10 @@ class BlockDescent(Learner):
 
     def initialise(self, data: Observations, epochs: int) -> None:
         self.data = data
-        users, items, like = data.by_user, data.by_item, data.targets
+        users, items, like = data.by_user, data.by_item, data.like
         self.identity = torch.eye(self.dim, dtype=like.dtype, device=like.device)
         self.user_weights, self.item_weights = ((rows.counts / 100) ** _COUNT_POWER for rows in (users, items))
-        totals = items.sums(like.new_ones(data.n_users, 1), items.values)[:, 0]
-        self.item_means = (totals + 5 * data.mean) / (items.counts + 5)
+        self.item_means = (items.totals + 5 * data.mean) / (items.counts + 5)
         theta, psi = self._first_guess() if self.start is None else self.starting_factors()
         self.state = {
             "theta": theta,
@@ -74,7 +72,7 @@ class BlockDescent(Learner):
         theta = (1 + 0.15 * noise).clamp_min(0.01) * masses
         theta /= theta.sum(1, keepdim=True)
         if dim > 1:  # Generous raters start with more of the first event, and harsh ones with more of the second.
-            excess = users.sums(psi.new_ones(data.n_items, 1), users.values) - users.sums(psi[:, :1])
+            excess = users.totals[:, None] - users.sums(psi[:, :1])
             shift = 0.4 * excess[:, 0] / (users.counts + 5)
             theta[:, 0] += shift
             theta[:, 1] -= shift
@@ -108,12 +106,13 @@ class BlockDescent(Learner):
     def _update_items(self, index: int, hardness: float | None) -> None:
         psi, prior = self.state["psi"], self.state["item_prior"]
         pulls = (self.item_weights * self.item_means)[:, None] * prior.sum(0) - self.settings.mu / 2
-        statistics = row_statistics(
-            self.data.by_item, self.state["theta"], torch.cat([prior, 0 * prior[:1]]), self.item_weights
+        statistics = self.data.by_item.statistics(
+            self.state["theta"], torch.cat([prior, 0 * prior[:1]]), self.item_weights
         )
         pulled = ((chunk, S, v.add_(pulls[chunk])) for chunk, S, v in statistics)
         dual = update_psi(pulled, psi, self.solver, derived_seed(self.seed, index), self.state.get("dual"), hardness)
         self.state |= {} if dual is None else {"dual": dual}
+        self.data.by_item.settle(psi, *[] if dual is None else [dual])
 
     def _update_users(self) -> None:
         state = self.state
@@ -132,7 +131,7 @@ class BlockDescent(Learner):
             return weights @ ((deviations @ prior) * deviations).sum(1)
 
         return (
-            self.data.residuals(theta, psi).square_().sum()
+            self.data.squared_error(theta, psi)
             + self.settings.lam * theta.square().sum()
             + self.settings.mu * psi.sum()
             + penalty(theta - self.state["centre"], self.state["user_prior"], self.user_weights)

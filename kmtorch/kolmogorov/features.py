@@ -18,7 +18,7 @@ def pattern_features(data: Observations, generator: torch.Generator) -> tuple[Te
     users, items = data.by_user, data.by_item
     count = min(_FEATURES, data.n_users, data.n_items)
     user_scale, item_scale = users.counts[:, None] ** -0.5, (items.counts[:, None] + 5) ** -0.25
-    basis = normal(generator, data.n_items, min(count + 8, data.n_items), like=data.targets)
+    basis = normal(generator, data.n_items, min(count + 8, data.n_items), like=data.like)
     for _ in range(_POWER_STEPS):
         basis = torch.linalg.qr(item_scale * items.sums(user_scale**2 * users.sums(item_scale * basis))).Q
     left = user_scale * users.sums(item_scale * basis)

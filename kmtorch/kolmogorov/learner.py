@@ -11,7 +11,6 @@ from torch import Tensor
 
 from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.kolmogorov.observations import Observations
-from kmtorch.solvers.sparse import SparseRows
 
 
 class Learner(ABC):
@@ -56,14 +55,14 @@ class Learner(ABC):
         """Record the time of a block of this round in ``seconds``."""
         began = time.perf_counter()
         yield
-        if self.data.targets.is_cuda:
-            torch.cuda.synchronize(self.data.targets.device)
+        if self.data.like.is_cuda:
+            torch.cuda.synchronize(self.data.like.device)
         self.seconds[block] = time.perf_counter() - began
 
     def starting_factors(self) -> tuple[Tensor, Tensor]:
         """The warm start's factors for this data's users and items. New ones are folded in."""
         assert self.start is not None
-        ratings, like = self.data.ratings, self.data.targets
+        ratings, like = self.data.ratings, self.data.like
         model = self.start.fold_in(ratings)
         users, items = model.user_rows(ratings.user_ids), model.item_rows(ratings.item_ids)
         return model.tables[0][users].to(like), model.tables[1][items].to(like)
@@ -79,6 +78,6 @@ class Learner(ABC):
             "user_factors": user_factors,
             "item_factors": item_factors,
             "scale": data.scale,
-            "rated": SparseRows.pattern(data.by_user.pointers, data.by_user.columns),
+            "rated": data.rated(),
             "noise": float(data.noise(user_factors, item_factors) if noise is None else noise),
         }

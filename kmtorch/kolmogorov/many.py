@@ -6,6 +6,7 @@ from torch import Tensor
 from kmtorch.errors import check_integer
 from kmtorch.kolmogorov.blocks import update_psi, update_theta
 from kmtorch.kolmogorov.settings import MAX_DIM, SolverSettings
+from kmtorch.kolmogorov.sides import Side
 from kmtorch.solvers.randomness import derived_seed, generator_for, normal
 from kmtorch.solvers.sparse import SparseRows, row_statistics
 
@@ -22,7 +23,7 @@ def fit_many(
     batch, n_users, n_items = targets.shape
     member, user, item = mask.nonzero().T
     users, items, values = (member * n_users + user).int(), (member * n_items + item).int(), targets[mask]
-    by_user = SparseRows.from_entries(users, items, values, batch * n_users)
+    by_user = Side(SparseRows.from_entries(users, items, values, batch * n_users), values)
     by_item = SparseRows.from_entries(items, users, values, batch * n_items)
     psi = (normal(generator_for(seed), n_items, dim, like=targets) > 0).to(targets.dtype).repeat(batch, 1)
     theta, dual = targets.new_full((batch * n_users, dim), 1 / dim), None
@@ -38,5 +39,7 @@ def fit_rows(targets: Tensor, mask: Tensor, psi: Tensor, lam: float) -> Tensor:
     """theta (B, D) for new rows ``targets`` (B, I) of one model with this ``psi`` (I, D)."""
     row, item = mask.nonzero().int().T
     theta = torch.full_like(psi[:1], 1 / psi.shape[1]).repeat(len(targets), 1)
-    update_theta(SparseRows.from_entries(row, item, targets[mask], len(targets)), psi, theta, SolverSettings(), lam)
+    update_theta(
+        Side(SparseRows.from_entries(row, item, targets[mask], len(targets)), psi), psi, theta, SolverSettings(), lam
+    )
     return theta

@@ -89,7 +89,7 @@ class FactorModel:
 
     def item_audiences(self) -> Tensor:
         """The mean factors of the users who rated each item: (items, K)."""
-        owners = torch.repeat_interleave(self.rated.pointers.diff().int())
+        owners = self.rated.owners()
         raters = SparseRows.from_entries(self.rated.columns, owners, self.rated.values, len(self.item_ids))
         return raters.sums(self.user_factors) / self.item_support.clamp_min(1)[:, None]
 

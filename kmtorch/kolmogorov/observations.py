@@ -1,14 +1,15 @@
 """Ratings as the learners see them: probabilities on a device, grouped by user and by item."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from kmtorch.errors import InputError
 from kmtorch.kolmogorov.model import RatingScale
+from kmtorch.kolmogorov.sides import Side
 from kmtorch.ratings.table import Ratings
-from kmtorch.solvers.sparse import SparseRows, paired_products
+from kmtorch.solvers.memory import fits_on
+from kmtorch.solvers.ranks import Ranks
+from kmtorch.solvers.sparse import SparseRows
 
 ANCHORS = ("lowest", "zero")
 CPU = torch.device("cpu")
@@ -26,48 +27,74 @@ def scale_for(ratings: Ratings, anchor: str = "lowest") -> RatingScale:
 
 
 class Observations:
-    """Entry k says that user ``users[k]`` likes item ``items[k]`` with probability ``targets[k]``."""
+    """Each rank keeps the ratings of a run of users, about equally many. They stay on the host if need be."""
 
     def __init__(
-        self, ratings: Ratings, scale: RatingScale, device: torch.device = CPU, dtype: torch.dtype = torch.float32
+        self,
+        ratings: Ratings,
+        scale: RatingScale,
+        device: torch.device = CPU,
+        dtype: torch.dtype = torch.float32,
+        ranks: Ranks | None = None,
     ) -> None:
-        self.ratings, self.scale = ratings, scale
-        self.n_users, self.n_items = ratings.n_users, ratings.n_items
+        self.ratings, self.scale, self.ranks = ratings, scale, ranks or Ranks()
+        self.n_users, self.n_items, self.like = (
+            ratings.n_users,
+            ratings.n_items,
+            torch.zeros((), dtype=dtype, device=device),
+        )
         for name, codes, count in (("user", ratings.users, self.n_users), ("item", ratings.items, self.n_items)):
             # The kernels trust their indices.
             if len(codes) != len(ratings) or (len(codes) and not 0 <= codes.min() <= codes.max() < count):
                 raise InputError(f"the {name} indices of these ratings do not match their ids; use read_ratings.")
-        self.users, self.items = (
-            torch.from_numpy(codes).to(device, torch.int32) for codes in (ratings.users, ratings.items)
+        users, items = (torch.from_numpy(codes).int() for codes in (ratings.users, ratings.items))
+        targets = scale.to_probabilities(torch.from_numpy(ratings.values)).to(dtype)
+        self.mean, self.variance = targets.mean().to(device), targets.var(correction=0).clamp_min(1e-6).to(device)
+        own = self._own_users(users)
+        if self.ranks.size > 1:
+            keep = (users >= own.start) & (users < own.stop)
+            users, items, targets = users[keep], items[keep], targets[keep]
+        home = device if fits_on(device, 2 * (items.nbytes + targets.nbytes)) else CPU
+        self.by_user = Side(
+            SparseRows.from_entries(users, items, targets, self.n_users).to(home), self.like, self.ranks, own
         )
-        self.targets = scale.to_probabilities(torch.from_numpy(ratings.values)).to(device, dtype)
+        self.by_item = Side(
+            SparseRows.from_entries(items, users, targets, self.n_items).to(home), self.like, self.ranks
+        )
+
+    def _own_users(self, users: Tensor) -> slice:
+        if self.ranks.size == 1:
+            return slice(0, self.n_users)
+        ends, share = users.bincount(minlength=self.n_users).cumsum(0), self.ranks.share(len(users))
+        return slice(*torch.searchsorted(ends, ends.new_tensor([share.start, share.stop]), right=True).tolist())
 
     def __len__(self) -> int:
-        return len(self.targets)
+        return len(self.ratings)
 
-    @cached_property
-    def by_user(self) -> SparseRows:
-        return SparseRows.from_entries(self.users, self.items, self.targets, self.n_users)
+    def rated(self) -> SparseRows:
+        """Who rated what, over all ranks, on the host."""
+        rows = self.by_user.rows
+        if self.ranks.size > 1:
+            users, items = (torch.from_numpy(codes).int() for codes in (self.ratings.users, self.ratings.items))
+            rows = SparseRows.from_entries(users, items, torch.ones_like(users, dtype=torch.float32), self.n_users)
+        return SparseRows.pattern(rows.pointers.cpu(), rows.columns.cpu())
 
-    @cached_property
-    def by_item(self) -> SparseRows:
-        return SparseRows.from_entries(self.items, self.users, self.targets, self.n_items)
+    def squared_error(self, user_factors: Tensor, item_factors: Tensor) -> Tensor:
+        return self.by_user.squared_error(user_factors, item_factors)
 
-    @cached_property
-    def mean(self) -> Tensor:
-        return self.targets.mean()
-
-    @cached_property
-    def variance(self) -> Tensor:
-        """The variance of the targets, kept above zero."""
-        return (self.targets - self.mean).square_().mean().clamp_min(1e-6)
-
-    def residuals(self, user_factors: Tensor, item_factors: Tensor) -> Tensor:
-        """Prediction minus target, for each entry."""
-        return paired_products(user_factors, self.users, item_factors, self.items).sub_(self.targets)
+    def rmse(self, user_factors: Tensor, item_factors: Tensor) -> Tensor:
+        """In the ratings' own units, with predictions clipped to the scale."""
+        span = self.scale.high - self.scale.zero
+        return (
+            span
+            * (
+                self.by_user.squared_error(user_factors, item_factors, (self.scale.low - self.scale.zero) / (span or 1))
+                / len(self)
+            ).sqrt()
+        )
 
     def noise(self, user_factors: Tensor, item_factors: Tensor) -> Tensor:
         """An estimate of the mean squared error on unseen ratings: the training error, inflated by the model's size."""
         parameters = user_factors.numel() + item_factors.numel()
-        error = self.residuals(user_factors, item_factors).square_().mean() * (1 + 0.5 * parameters / len(self))
+        error = self.squared_error(user_factors, item_factors) / len(self) * (1 + 0.5 * parameters / len(self))
         return error.minimum(self.variance).clamp_min(1e-6)

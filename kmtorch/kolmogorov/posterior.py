@@ -19,7 +19,6 @@ from kmtorch.kolmogorov.tastes import fit_tastes
 from kmtorch.solvers.dense import inverse_root
 from kmtorch.solvers.gaussian import gaussian_draw
 from kmtorch.solvers.randomness import generator_for, normal
-from kmtorch.solvers.sparse import paired_products, row_statistics
 
 SIDES = ("user", "item")
 
@@ -62,7 +61,7 @@ class PosteriorMean(Learner):
         self.settings, self.anchor = settings, settings.anchor
 
     def initialise(self, data: Observations, epochs: int) -> None:
-        self.data, like, width = data, data.targets, self.settings.factors + 1
+        self.data, like, width = data, data.like, self.settings.factors + 1
         self.rows = {"user": data.by_user, "item": data.by_item}
         self.deviation = data.variance.sqrt()
         generator = generator_for(self.seed)
@@ -111,7 +110,7 @@ class PosteriorMean(Learner):
             self._average(self.state["user"], means["item"], max(1, index + 1 - int(self.state["burn_in"])))
 
     def _sample_rows(self, side: str, other: str, generator: torch.Generator, first: bool) -> Tensor:
-        """Draw one side's rows given the other's, and return their conditional means."""
+        """Draw one side's rows given the other's, and return the items' conditional means."""
         state, rows = self.state, self.state[side]
         centres = torch.zeros_like(rows)
         if not first:
@@ -125,8 +124,9 @@ class PosteriorMean(Learner):
         # Each row's system is divided by its own reliability, so the prior and the noise are scaled instead.
         pulls, noise = centres @ precision * variance, normal(generator, *rows.shape, like=rows) * variance.sqrt()
         means = torch.empty_like(rows)
-        for chunk, P, h in row_statistics(self.rows[side], table, pad(precision, (0, 0, 0, 1)), variance[:, 0], affine):
+        for chunk, P, h in self.rows[side].statistics(table, pad(precision, (0, 0, 0, 1)), variance[:, 0], affine):
             means[chunk], rows[chunk] = gaussian_draw(P, h.add_(pulls[chunk]), noise[chunk])
+        self.rows[side].settle(rows, *[means] if side == "item" else [])
         return means
 
     def _estimate_noise(self) -> None:
@@ -134,9 +134,7 @@ class PosteriorMean(Learner):
         users, items = as_factors(self.data, state["user"], state["item"])
         for side, other, left, right in (("user", "item", users, items), ("item", "user", items, users)):
             rows = self.rows[side]
-            owners = torch.repeat_interleave(rows.pointers.diff().int(), output_size=len(data))
-            squares = paired_products(left, owners, right, rows.columns).sub_(rows.values).square_()
-            totals = rows.sums(state[f"{other}_reliability"][:, None], squares)[:, 0] / data.variance
+            totals = rows.row_errors(left, right, state[f"{other}_reliability"]) / data.variance
             if side == "user":
                 state["noise_precision"] = (len(data) + 1) / (totals @ state["user_reliability"] + 1)
             state[f"{side}_reliability"] = (_NOISE_RATINGS[side] + rows.counts) / (
@@ -160,7 +158,7 @@ class PosteriorMean(Learner):
 
     def objective(self) -> Tensor:
         """The squared error of the posterior mean so far. Sampling lowers it on the whole, not at every round."""
-        return self.data.residuals(*self.factors()).square_().sum()
+        return self.data.squared_error(*self.factors())
 
     def finish(self) -> FactorModel:
         counts = self.data.by_user.counts, self.data.by_item.counts

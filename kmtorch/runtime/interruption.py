@@ -2,6 +2,8 @@
 
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import lightning
@@ -18,6 +20,10 @@ def ranks_of(trainer: lightning.Trainer) -> Ranks:
     return Ranks(trainer.global_rank, trainer.world_size)
 
 
+class _Stop(BaseException):
+    """Passes through Lightning, which would answer a KeyboardInterrupt by exiting."""
+
+
 class Interruption(Callback):
     """Holds back the first signal while a loop runs. A second Ctrl-C stops at once."""
 
@@ -27,7 +33,7 @@ class Interruption(Callback):
 
     def _note(self, number: int, frame: Any) -> None:
         if self._received == number == signal.SIGINT:
-            raise Interrupted(number, saved=False)
+            raise _Stop(number, False)
         self._received = number
 
     def _hold(self, *_: Any) -> None:
@@ -39,7 +45,7 @@ class Interruption(Callback):
             signal.signal(*self._handlers.popitem())
 
     on_train_start = on_predict_start = _hold  # type: ignore[assignment]
-    on_train_end = on_predict_end = on_exception = _release  # type: ignore[assignment]
+    on_predict_end = on_exception = _release  # type: ignore[assignment]
 
     def requested(self, trainer: lightning.Trainer) -> bool:
         """Whether any rank has had a signal. All ranks must ask together."""
@@ -47,6 +53,22 @@ class Interruption(Callback):
         self.agreed = int(ranks_of(trainer).joined(flags, trainer.world_size).max())
         return self.agreed > 0
 
-    def raise_if_stopped(self, saved: bool) -> None:
+    def _between_rounds(self, trainer: lightning.Trainer, *_: Any) -> None:
+        if self.requested(trainer):
+            raise _Stop(self.agreed, trainer.checkpoint_callback is not None and trainer.current_epoch > 0)
+
+    def _after_rounds(self, trainer: lightning.Trainer, *_: Any) -> None:
+        self._release()
+        self._between_rounds(trainer)
+
+    on_train_epoch_start, on_train_end = _between_rounds, _after_rounds  # type: ignore[assignment]
+
+    @contextmanager
+    def reported(self, saved: bool) -> Iterator[None]:
+        """Raise ``Interrupted`` if the loop inside was stopped. ``saved`` is for a loop that ended by itself."""
+        try:
+            yield
+        except _Stop as stop:
+            raise Interrupted(*stop.args) from None
         if self.agreed:
             raise Interrupted(self.agreed, saved)

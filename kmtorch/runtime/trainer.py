@@ -15,11 +15,13 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.strategies import DDPStrategy
 
 from kmtorch.errors import InputError, unknown
 from kmtorch.files import atomic
 
 _IRRELEVANT = (
+    r"It is recommended to use `self.log",
     r"predict returned None",
     r".*configure_optimizers` returned `None`",
     r".*Checkpoint directory .* exists and is not empty",
@@ -52,9 +54,21 @@ def quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+class EventLogger(TensorBoardLogger):
+    def save(self) -> None:
+        """Lightning would write hparams.yaml here, and not atomically."""
+
+
+class SharedWork(DDPStrategy):
+    """Lightning's launch and process group. There are no gradients to average, so the module is not wrapped."""
+
+    def configure_ddp(self) -> None:
+        pass
+
+
 def tensorboard(folder: Path) -> TensorBoardLogger:
     """A logger that writes straight into ``folder``."""
-    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False, flush_secs=5)
+    return EventLogger(folder, name="", version="", default_hp_metric=False, flush_secs=5)
 
 
 class SafeCheckpoints(TorchCheckpointIO):
@@ -93,17 +107,20 @@ def build_trainer(options: dict[str, Any], callbacks: list[Callback], checkpoint
         "num_sanity_val_steps": 0,
         "log_every_n_steps": 1,
         "inference_mode": False,
+        "use_distributed_sampler": False,
         "plugins": [SafeCheckpoints()],
     }
     chosen = {
         name: value for name, value in options.items() if value is not None and (name, value) != ("accelerator", "auto")
     }
+    if chosen.pop("strategy", "auto") not in ("auto", "ddp"):
+        raise unknown("trainer.strategy", options["strategy"], ("auto", "ddp"))
     try:
-        trainer = lightning.Trainer(**(defaults | chosen | {"callbacks": callbacks}))
+        trainer = lightning.Trainer(**(defaults | chosen | {"callbacks": [*callbacks]}))
+        if trainer.num_devices * trainer.num_nodes > 1:
+            trainer = lightning.Trainer(**(defaults | chosen | {"callbacks": callbacks, "strategy": SharedWork()}))
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"bad trainer setting: {error}") from error
     if trainer.precision not in _PRECISIONS:
         raise unknown("precision", trainer.precision, _PRECISIONS)
-    if trainer.num_devices * trainer.num_nodes > 1:
-        raise InputError("training runs on one device: set trainer.devices=1 and trainer.num_nodes=1.")
     return trainer

@@ -2,6 +2,15 @@
 
 from kmtorch.solvers.backend import torch_only
 from kmtorch.solvers.bqp import BqpResult, solve_bqp
+from kmtorch.solvers.memory import memory_budget
 from kmtorch.solvers.simplex import SimplexResult, project_to_simplex, solve_simplex_qp
 
-__all__ = ["BqpResult", "SimplexResult", "project_to_simplex", "solve_bqp", "solve_simplex_qp", "torch_only"]
+__all__ = [
+    "BqpResult",
+    "SimplexResult",
+    "memory_budget",
+    "project_to_simplex",
+    "solve_bqp",
+    "solve_simplex_qp",
+    "torch_only",
+]

@@ -1,38 +1,46 @@
 """Cutting a batch into chunks, and dropping the members that have converged."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-# On a CPU the budget is about the last-level cache: a chunk is still there when the next step reads it.
-_CPU_BUDGET = 16 << 20
-_DEVICE_BUDGET = 1 << 30
+from kmtorch.solvers.memory import budget, out_of_memory
 
 State = dict[str, Tensor]
+T = TypeVar("T")
 
 
-def chunks(count: int, bytes_each: int, device: torch.device) -> Iterator[slice]:
-    """Equal slices of ``range(count)``, each within the device's memory budget unless one member exceeds it."""
-    budget = _CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET
-    smallest = torch.get_num_threads() if device.type == "cpu" else 1
-    pieces = -(-count // max(budget // max(bytes_each, 1), smallest))
+def chunks(count: int, bytes_each: int, device: torch.device, smallest: int | None = None) -> Iterator[slice]:
+    """Equal slices of ``range(count)`` within the memory budget, but of about ``smallest`` members or more."""
+    smallest = smallest or (torch.get_num_threads() if device.type == "cpu" else 1)
+    pieces = -(-count // max(budget(device) // max(bytes_each, 1), smallest))
     for piece in range(pieces):
         yield slice(count * piece // pieces, count * (piece + 1) // pieces)
 
 
-def out_of_memory(error: BaseException) -> bool:
-    """Torch reports a failed allocation on the CPU as a plain RuntimeError."""
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
+def halving(work: Callable[[slice], T], pieces: Iterable[slice]) -> Iterator[tuple[slice, T]]:
+    """Each piece with its ``work``. A piece for which memory runs out is done as two halves."""
+    for piece in pieces:
+        try:
+            done = [(piece, work(piece))]
+        except (RuntimeError, MemoryError) as error:
+            if piece.stop - piece.start < 2 or not out_of_memory(error):
+                raise
+            done = []  # Retrying must wait until the error has let go of its tensors.
+        middle = (piece.start + piece.stop) // 2
+        yield from done or halving(work, (slice(piece.start, middle), slice(middle, piece.stop)))
 
 
 def in_chunks(solve: Callable[..., State], inputs: Mapping[str, Tensor | None], bytes_each: int) -> State:
     """Call ``solve`` on chunks of the named ``inputs``, and join its named outputs."""
     first = next(tensor for tensor in inputs.values() if tensor is not None)
-    parts = [
-        solve(**{name: None if tensor is None else tensor[chunk] for name, tensor in inputs.items()})
-        for chunk in list(chunks(len(first), bytes_each, first.device)) or [slice(0, 0)]
-    ]
+
+    def work(chunk: slice) -> State:
+        return solve(**{name: None if tensor is None else tensor[chunk] for name, tensor in inputs.items()})
+
+    parts = [part for _, part in halving(work, list(chunks(len(first), bytes_each, first.device)) or [slice(0, 0)])]
     return parts[0] if len(parts) == 1 else {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 

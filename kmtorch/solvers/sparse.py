@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from kmtorch.solvers.backend import launch, use_kernels
-from kmtorch.solvers.batching import chunks
+from kmtorch.solvers.batching import chunks, halving
 
 
 @dataclass(frozen=True)
@@ -52,17 +53,42 @@ class SparseRows:
         """Entries per row, in the dtype of the values."""
         return self.pointers.diff().to(self.values.dtype)
 
-    def sums(self, table: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Each row's sum of ``table`` (columns, D) over its entries, times ``weights`` (N,) if given: (rows, D)."""
-        offsets = self.pointers[:-1].to(self.columns.dtype)
-        return embedding_bag(self.columns, table.contiguous(), offsets, mode="sum", per_sample_weights=weights)
+    def owners(self) -> Tensor:
+        """The row of each entry."""
+        if not use_kernels(self.columns):
+            return torch.repeat_interleave(self.pointers.diff().int(), output_size=len(self.columns))
+        owners = torch.empty_like(self.columns)
+        launch("gram.owners", self.pointers, owners)
+        return owners
+
+    def part(self, rows: slice, device: torch.device) -> "SparseRows":
+        """Those rows alone, on the device. Where they are there already, the entries are not copied."""
+        pointers = self.pointers[rows.start : rows.stop + 1]
+        first, last = pointers[:: max(len(pointers) - 1, 1)].tolist() if len(pointers) > 1 else (0, 0)
+        return SparseRows(pointers - first, self.columns[first:last], self.values[first:last]).to(device)
+
+    def pieces(self, device: torch.device) -> Iterator[tuple[slice, "SparseRows"]]:
+        """Runs of rows whose entries about fill the memory budget, each on the device."""
+        marks = [chunk.start for chunk in chunks(len(self.columns), 16, device)][1:]
+        inner = torch.searchsorted(self.pointers, self.pointers.new_tensor(marks)).tolist() if marks else []
+        for first, last in pairwise(sorted({0, *inner, len(self)})):
+            yield slice(first, last), self.part(slice(first, last), device)
+
+    def sums(self, table: Tensor, weights: Tensor | None = None, plain: bool = False) -> Tensor:
+        """Each row's sum of ``table`` (columns, D) over its entries, times ``weights`` (N,) if given: (rows, D).
+
+        With ``plain``, the table has one row, which stands for every column.
+        """
+        offsets, columns = self.pointers[:-1].to(self.columns.dtype), self.columns * 0 if plain else self.columns
+        return embedding_bag(columns, table.contiguous(), offsets, mode="sum", per_sample_weights=weights)
 
     def to(self, device: torch.device) -> "SparseRows":
         return SparseRows(self.pointers.to(device), self.columns.to(device), self.values.to(device))
 
 
-def _padded(table: Tensor) -> Tensor:
-    spare = -table.shape[1] % 8
+def padded(table: Tensor) -> Tensor:
+    """The table in the width that the kernels take."""
+    spare = -table.shape[1] % 8 * use_kernels(table)
     return (pad(table, (0, spare)) if spare else table).contiguous()
 
 
@@ -72,25 +98,32 @@ def row_statistics(
     prior: Tensor | None = None,
     strength: Tensor | None = None,
     affine: Tensor | None = None,
+    within: slice | None = None,
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """For chunks of rows: the chunk, sum f f' (B, D, D) and sum value * f (B, D) over each row's entries.
 
     f is the entry's row of ``factors`` (columns, D). Row r also gets ``strength[r]`` (1 by default) times ``prior``
     (D + 1, D), a symmetric matrix with a vector below it. With ``affine`` (columns, 2), a value counts as
     ``value * affine[column, 0] + affine[column, 1]``. A chunk's tensors are reused for the next chunk.
+    Only the rows ``within`` are taken, if given. ``rows`` may be on the host while ``factors`` is on a device.
     """
     dim = factors.shape[1]
     prior = factors.new_zeros(dim + 1, dim) if prior is None else prior
     strength = factors.new_ones(len(rows)) if strength is None else strength
-    pieces = list(chunks(len(rows), 4 * dim * dim * factors.element_size(), factors.device))
+    span = range(len(rows))[within or slice(None)]
+    size = 4 * dim * dim * factors.element_size() + (
+        0 if use_kernels(factors) else 16 * len(rows.columns) // max(len(rows), 1)
+    )
+    pieces = [slice(span.start + c.start, span.start + c.stop) for c in chunks(len(span), size, factors.device)]
     if not use_kernels(factors):
-        for chunk in pieces:
-            gram, moment = _torch_statistics(rows, chunk, factors, affine)
+        for chunk, (gram, moment) in halving(
+            lambda c: _torch_statistics(rows.part(c, factors.device), factors, affine), pieces
+        ):
             weight = strength[chunk, None]
             yield chunk, gram + weight[..., None] * prior[:-1], moment + weight * prior[-1]
         return
-    table, spare = _padded(factors), -dim % 8
-    prior = torch.cat([pad(prior[:-1], (0, spare, 0, spare)), _padded(prior[-1:])])
+    table, spare = padded(factors), -dim % 8
+    prior = torch.cat([pad(prior[:-1], (0, spare, 0, spare)), padded(prior[-1:])])
     affine = factors.new_empty(0, 2) if affine is None else affine
     longest = max((chunk.stop - chunk.start for chunk in pieces), default=0)
     grams, moments = factors.new_empty(longest, dim, dim), factors.new_empty(longest, dim)
@@ -101,10 +134,7 @@ def row_statistics(
         yield chunk, gram, moment
 
 
-def _torch_statistics(rows: SparseRows, chunk: slice, factors: Tensor, affine: Tensor | None) -> tuple[Tensor, Tensor]:
-    pointers = rows.pointers[chunk.start : chunk.stop + 1]
-    first, last = pointers[[0, -1]].tolist()
-    part = SparseRows(pointers - first, rows.columns[first:last], rows.values[first:last])
+def _torch_statistics(part: SparseRows, factors: Tensor, affine: Tensor | None) -> tuple[Tensor, Tensor]:
     # One weighted sum per row of the Gram matrix needs memory for the entries alone, not entries x D x D.
     gram = torch.stack([part.sums(factors, column.index_select(0, part.columns)) for column in factors.T], 1)
     if affine is None:
@@ -116,7 +146,7 @@ def paired_products(left: Tensor, rows: Tensor, right: Tensor, columns: Tensor) 
     """``left[rows[k]] . right[columns[k]]`` for each k: (N,). The indices are int32, and trusted to be in range."""
     out = left.new_empty(len(rows))
     if use_kernels(left):
-        launch("gram.paired_products", _padded(left), rows, _padded(right), columns, out)
+        launch("gram.paired_products", padded(left), rows, padded(right), columns, out)
         return out
     for chunk in chunks(len(rows), 3 * left.shape[1] * left.element_size(), left.device):
         out[chunk] = (left.index_select(0, rows[chunk]) * right.index_select(0, columns[chunk])).sum(1)

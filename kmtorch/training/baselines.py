@@ -15,7 +15,6 @@ from kmtorch.kolmogorov.observations import Observations
 from kmtorch.kolmogorov.settings import MAX_DIM
 from kmtorch.solvers.gaussian import solve_positive
 from kmtorch.solvers.randomness import generator_for, normal
-from kmtorch.solvers.sparse import row_statistics
 
 
 class NonNegative(BlockDescent):
@@ -69,7 +68,7 @@ class Factorisation(Learner):
         self.kind, self.settings = kind, settings
 
     def initialise(self, data: Observations, epochs: int) -> None:
-        self.data, like, dim = data, data.targets, self.settings.dim
+        self.data, like, dim = data, data.like, self.settings.dim
         self.rows = {"user": data.by_user, "item": data.by_item}
         self.penalties = {
             side: pad(
@@ -106,9 +105,10 @@ class Factorisation(Learner):
 
     def _solve(self, side: str, other: str, centres: Tensor) -> None:
         (table, affine), penalties = regression_on(self.data, self.state[other]), self.penalties[side]
-        for chunk, G, b in row_statistics(self.rows[side], table, affine=affine):
+        for chunk, G, b in self.rows[side].statistics(table, affine=affine):
             G.diagonal(dim1=1, dim2=2).add_(penalties[chunk])
             self.state[side][chunk] = solve_positive(G, b + penalties[chunk] * centres[chunk])
+        self.rows[side].settle(self.state[side])
 
     def _solve_implicit(self, lam: float) -> None:
         """A few conjugate-gradient steps on the ridge regression of the users' factors on what they rated."""
@@ -132,7 +132,7 @@ class Factorisation(Learner):
     def objective(self) -> Tensor:
         state = self.state
         return (
-            self.data.residuals(*self.factors()).square_().sum() / self.data.variance
+            self.data.squared_error(*self.factors()) / self.data.variance
             + (self.penalties["user"] * (state["user"] - self._centres(state["implicit"])).square()).sum()
             + (self.penalties["item"] * state["item"].square()).sum()
             + (self.settings.lam_implicit or 0) * state["implicit"].square().sum()

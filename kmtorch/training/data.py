@@ -11,6 +11,7 @@ from torch import Tensor
 from kmtorch.kolmogorov.observations import Observations, scale_for
 from kmtorch.ratings.ids import IdIndex
 from kmtorch.ratings.table import Ratings
+from kmtorch.runtime.interruption import ranks_of
 
 
 @dataclass
@@ -49,7 +50,7 @@ class RatingsData(lightning.LightningDataModule):
         assert self.trainer is not None
         device = self.trainer.strategy.root_device
         dtype = torch.float64 if self.trainer.precision == "64-true" else torch.float32
-        self.observations = Observations(self.train, self.scale, device, dtype)
+        self.observations = Observations(self.train, self.scale, device, dtype, ranks_of(self.trainer))
         if (held := self.validation) is not None:
             users = IdIndex(self.train.user_ids).rows(held.user_ids, self.train.n_users)[held.users]
             items = IdIndex(self.train.item_ids).rows(held.item_ids, self.train.n_items)[held.items]

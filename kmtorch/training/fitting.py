@@ -13,6 +13,8 @@ from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.kolmogorov.storage import load
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.ratings.table import Ratings
+from kmtorch.runtime.interruption import Interruption
+from kmtorch.runtime.launch import is_first_rank
 from kmtorch.runtime.progress import RunBar
 from kmtorch.runtime.trainer import build_trainer, quiet, tensorboard
 from kmtorch.training.data import RatingsData
@@ -103,7 +105,8 @@ def train(
         or bool(options.get("callbacks") or options.get("logger"))
     )
     module = RatingModule(recipe, epochs, measure=watched)
-    callbacks: list[Callback] = [RunBar(title)] if showing else []
+    interruption = Interruption()
+    callbacks: list[Callback] = [interruption, *([RunBar(title)] if showing else [])]
     if patience is not None:
         check_integer("patience", patience, 1)
         if validation is None:
@@ -115,12 +118,13 @@ def train(
         "enable_progress_bar": showing,
         "max_epochs": stop_after or module.epochs,
     }
-    with quiet():
+    with quiet(), interruption.reported(saved=False):
         trainer = build_trainer(
             options | ({"limit_val_batches": 0} if validation is None else {}), callbacks, checkpoint
         )
         data = RatingsData(ratings, validation, module.learner.anchor)
-        on_ready()
+        if is_first_rank():
+            on_ready()
         trainer.fit(
             module, datamodule=data, ckpt_path=checkpoint if resume and checkpoint and checkpoint.exists() else None
         )

@@ -56,13 +56,15 @@ class RatingModule(lightning.LightningModule):
 
     def training_step(self, batch: Observations, batch_idx: int) -> None:
         self.learner.seconds.clear()
+        before = batch.ranks.exchanged
         self.learner.step(self.current_epoch)
         self.optimizers().step()  # type: ignore[union-attr]  # Does nothing but count the step, as checkpoints need.
         self.history.append({f"seconds/{block}": seconds for block, seconds in self.learner.seconds.items()})
+        if batch.ranks.size > 1:
+            self.history[-1]["bytes_exchanged"] = float(batch.ranks.exchanged - before)
         if self.measure:
             users, items = self.learner.factors()
-            predicted = paired_products(users, batch.users, items, batch.items)
-            error = (batch.scale.to_ratings(predicted) - batch.scale.to_ratings(batch.targets)).square_().mean().sqrt()
+            error = batch.rmse(users, items)
             self._record({"objective": float(self.learner.objective()), "train_rmse": float(error), **self.history[-1]})
             self._log_histograms(users, items)
 
@@ -80,7 +82,7 @@ class RatingModule(lightning.LightningModule):
 
     def _log_histograms(self, users: Tensor, items: Tensor) -> None:
         due = self.current_epoch % _HISTOGRAM_EVERY == 0 or self.current_epoch + 1 == self.epochs
-        if due and isinstance(self.logger, TensorBoardLogger):
+        if due and self.trainer.is_global_zero and isinstance(self.logger, TensorBoardLogger):
             for name, rows in (("user_factors", users), ("item_factors", items)):
                 self.logger.experiment.add_histogram(
                     name, rows[:: 1 + len(rows) // _HISTOGRAM_ROWS], self.current_epoch

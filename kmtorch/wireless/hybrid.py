@@ -37,7 +37,7 @@ def pe_altmin(target: Tensor, chains: int, bits: int | None, rounds: int = 20) -
 def spectral_efficiency(
     channel: Tensor, estimate: Tensor, snr: float, streams: int, chains: tuple[int, int], bits: int | None
 ) -> Tensor:
-    """The rate (B,) over ``channel`` with hybrid beams designed from ``estimate``. ``chains`` is (receive, transmit)."""
+    """The rate (B,) over ``channel`` with hybrid beams made for ``estimate``. ``chains`` is (receive, transmit)."""
     left, _, right = singular_triplets(estimate, streams)
     combiner, precoder = (
         torch.matmul(*pe_altmin(side, k, bits)) for side, k in zip((left, right), chains, strict=True)

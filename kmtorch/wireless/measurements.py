@@ -1,4 +1,4 @@
-"""Users' measurement files: telling what they hold, and running the estimator that fits. docs/measurements.md lists the variables."""
+"""Users' measurement files: telling what they hold, and running the estimator that fits."""
 
 import math
 import warnings
@@ -102,7 +102,8 @@ def _beams(job: Job, name: str, bits: int) -> NDArray[Any]:
         or not ((codes >= 0) & (codes < 2**bits) & (codes == np.floor(codes * 1.0))).all()
     ):
         raise InputError(
-            f"{job.file.name}: {name}_codes must be a matrix of whole numbers from 0 to {2**bits - 1}. Set phase_bits for other shifters."
+            f"{job.file.name}: {name}_codes must be a matrix of whole numbers from 0 to {2**bits - 1}. "
+            f"Set phase_bits for other shifters."
         )
     return np.exp(2j * np.pi / 2**bits * codes.astype(float))
 
@@ -147,8 +148,10 @@ def _retrieve(job: Job) -> tuple[dict[str, Tensor], str]:
         found = phase_retrieval.recover_channel(f, w, readings, job.method, seed=job.seed, **shapes, **job.options)
     if len(doubtful := (found.confidence < DOUBTFUL).nonzero()[:, 0]):
         warnings.warn(
-            f"{len(doubtful)} estimate(s) have a confidence below {DOUBTFUL} (first: channel {int(doubtful[0])}). There may be "
-            f"too few probes: {count}, where a channel of this size can need {math.ceil(1.5 * f.shape[-1] * w.shape[-1])}.",
+            f"{len(doubtful)} estimate(s) have a confidence below {DOUBTFUL} "
+            f"(first: channel {int(doubtful[0])}). There may be "
+            f"too few probes: {count}, "
+            f"where a channel of this size can need {math.ceil(1.5 * f.shape[-1] * w.shape[-1])}.",
             stacklevel=2,
         )
     beams = dict(zip(("precoder", "combiner"), svd_beams(found.channel, bits), strict=True))
@@ -180,7 +183,8 @@ def _design(job: Job) -> tuple[dict[str, Tensor], str]:
             channels, job.method, protected=protected, seed=job.seed, **known, **job.options
         )
     results = {"beamformer": found.beamformer, "min_snr": found.min_snr}
-    note = f"Designed {len(channels)} beam(s) for {channels.shape[1]} users and {channels.shape[2]} antennas; minimum SNR {found.min_snr.median():.4g}"
+    note = f"Designed {len(channels)} beam(s) for {channels.shape[1]} users and {channels.shape[2]} antennas; "
+    note += f"minimum SNR {found.min_snr.median():.4g}"
     return results | ({} if found.upper_bound is None else {"upper_bound": found.upper_bound}), note
 
 
@@ -197,7 +201,8 @@ def process(job: Job) -> tuple[dict[str, Tensor], str]:
         raise InputError(f"{job.file.name} holds both samples and readings. Keep one.")
     if not measured and (not job.file.find(*_CHANNELS) or job.file.find("mask", "precoders", "precoder_codes")):
         raise InputError(
-            f"{job.file.name} holds {', '.join(list(job.file.variables)[:20]) or 'nothing'}. It needs samples to complete; "
+            f"{job.file.name} holds {', '.join(list(job.file.variables)[:20]) or 'nothing'}. "
+            "It needs samples to complete; "
             "or magnitudes, dbm or rssi, with precoders and combiners; or channels alone, to design a multicast beam."
         )
     with torch.no_grad():

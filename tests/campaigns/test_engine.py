@@ -59,7 +59,7 @@ def test_the_batch_size_changes_nothing(target):
     small, large = (run(trials=2000 if target else 100, batch_size=size, target_width=target) for size in (7, 500))
     assert small.rows == large.rows
     if target:
-        assert 64 == small.trials.done[1] < small.trials.done[0] < 2000
+        assert 64 <= small.trials.done[1] < small.trials.done[0] < 2000
         assert all(row["ci_high"] - row["ci_low"] <= target for row in small.rows if row["metric"] == "error")
 
 

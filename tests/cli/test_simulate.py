@@ -63,7 +63,7 @@ def test_a_hydra_sweep(command, no_figures):
         (["alignment", "scenario.snr=1"], "Did you mean 'snr_db'"),
         (["alignment", "methods=[kmm]"], "Did you mean 'km'"),
         (["alignment", "options.km.dims=1"], "Did you mean 'dim'"),
-        (["alignment", "options.kmm.dim=1"], "not among the methods"),
+        (["alignment", "methods=[km]", "options.kmm.dim=1"], "not among the methods"),
         (["alignment", "campaign.trials=0"], "trials must be"),
         (["alignment", "scenario.n_tx=99999"], "from 1 to 1024"),
         (["alignment", "--channels", "none.npz"], "none.npz"),

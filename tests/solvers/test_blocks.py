@@ -17,7 +17,7 @@ def test_row_statistics(backend, dim, threads, monkeypatch, request):
     before = torch.get_num_threads()
     request.addfinalizer(lambda: torch.set_num_threads(before))
     torch.set_num_threads(threads)
-    monkeypatch.setattr(batching, "_CPU_BUDGET", 200 * dim * dim)
+    monkeypatch.setenv("KMTORCH_MEMORY_MB", str(200 * dim * dim / 2**20))
     rng = np.random.default_rng(dim)
     mask = rng.random((21, 250)) < np.linspace(0, 1, 21)[:, None]
     values, factors, affine = rng.normal(size=mask.shape), rng.normal(size=(250, dim)), rng.normal(size=(250, 2))

@@ -149,7 +149,7 @@ def test_the_tracker_notices_a_change_and_recovers():
         steady = tracker.update(*probed(H, 50, seed=next(seeds)))
     H[1] = channels("dominant", 1, 6, 6, seed=9)[0]
     changed = tracker.update(*probed(H, 50, seed=next(seeds)))
-    assert steady.details["trusted"].all() and changed.confidence[1] < steady.confidence[1] - 0.1
+    assert steady.details["trusted"].all() and changed.details["agreement"][1] < 0.5 < changed.details["agreement"][0]
     assert (changed.details["purged"].tolist(), changed.details["probes"].tolist()) == ([False, True], [200, 50])
     for _ in range(2):
         last = tracker.update(*probed(H, 50, seed=next(seeds)))

@@ -106,6 +106,8 @@ class Completion(Mimo):
     def score(self, case: Any, output: Any) -> dict[str, Tensor]:
         (channel, _, mask, _), (estimate, result, method) = case, output
         scores = {"nmse": energy(estimate - channel, 1, 2) / energy(channel, 1, 2), "energy_rank": energy_rank(channel)}
+        if estimate is channel:
+            del scores["nmse"]
         if isinstance(result, CompletionResult):
             scores |= {"rank": result.rank, **{k: t for k, t in result.details.items() if k.startswith("progress")}}
             scores |= self._flops(method, result, mask.double().mean((1, 2)))

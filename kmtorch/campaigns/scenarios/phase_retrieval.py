@@ -160,6 +160,7 @@ class MovingChannel(PhaseRetrieval):
         "nmse_by_interval": Metric("NMSE up to a phase (dB)", decibels=True, axis="Interval"),
         "reading_error": Metric("Error of the magnitudes on new probes (dB)", decibels=True, axis="Interval"),
         "confidence": Metric("Confidence", axis="Interval"),
+        "agreement": Metric("Confidence of the last estimate on new probes", axis="Interval"),
         "trusted": Metric("Share of estimates that are trusted", axis="Interval"),
     }
     methods: ClassVar = ("2ace", "auto")
@@ -195,6 +196,13 @@ class MovingChannel(PhaseRetrieval):
                 for H in (result.channel, site.channel)
             )
             error = (found - true).square().sum(1) / true.square().sum(1)
-            rows.append((_nmse(result.channel, site.channel), error, result.confidence, result.details["trusted"]))
+            rows.append(
+                (
+                    _nmse(result.channel, site.channel),
+                    error,
+                    result.confidence,
+                    *map(result.details.get, ("agreement", "trusted")),
+                )
+            )
         series = [torch.stack(column, 1) for column in zip(*rows, strict=True)]
         return dict(zip(self.metrics, [series[0][:, -1], *series], strict=True))

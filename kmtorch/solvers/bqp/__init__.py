@@ -30,11 +30,13 @@ class Method:
     """``solve`` returns ``"x"``, and may add ``"dual"``, a ``"lower_bound"``, ``"proved"`` and counts.
 
     ``workspace`` says how many numbers it holds for a member whose ``v`` is like the given one, beyond the problem.
+    ``dual`` marks the methods that have dual variables.
     """
 
     solve: Callable[..., State]
     max_dim: int
     workspace: Callable[[Tensor], int] = lambda v: 8 * v.shape[1] * (v.shape[1] + 50)
+    dual: bool = False
 
 
 METHODS = {
@@ -43,10 +45,10 @@ METHODS = {
     "local_search": Method(local_search, MAX_DIM, lambda v: 0),
     "dmo": Method(dmo, 62, pool_size),
     "sdr": Method(sdr, MAX_RELAXED_DIM),
-    "dual_gd": Method(dual_gd, MAX_RELAXED_DIM),
-    "enhanced_gd": Method(enhanced_gd, MAX_RELAXED_DIM),
-    "lanczos_gd": Method(lanczos_gd, MAX_RELAXED_DIM),
-    "quasi_newton": Method(quasi_newton, MAX_RELAXED_DIM),
+    "dual_gd": Method(dual_gd, MAX_RELAXED_DIM, dual=True),
+    "enhanced_gd": Method(enhanced_gd, MAX_RELAXED_DIM, dual=True),
+    "lanczos_gd": Method(lanczos_gd, MAX_RELAXED_DIM, dual=True),
+    "quasi_newton": Method(quasi_newton, MAX_RELAXED_DIM, dual=True),
 }
 
 

@@ -152,3 +152,10 @@ def group_by_row(threads: int, rows: Any, columns: Any, values: Any, pointers: A
         place = cursor[rows[k]]
         cursor[rows[k]] = place + 1
         indices[place], data[place] = columns[k], values[k]
+
+
+@threaded
+def owners(threads: int, pointers: Any, out: Any) -> None:
+    for row in prange(len(pointers) - 1):
+        for k in range(pointers[row], pointers[row + 1]):
+            out[k] = row

@@ -15,7 +15,7 @@ _MAX_SWEEPS = 30
 def gcg_alt(
     problem: Problem,
     *,
-    mu: float = 3.0,
+    mu: float = 1.5,
     tolerance: float = 0.01,
     inner_tolerance: float = 0.1,
     max_rank: int | None = None,
@@ -85,7 +85,7 @@ def _grown(s: State, eta: float) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _best_factor(other: Tensor, Y: Tensor, mask: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
-    """One ridge regression on ``other`` (B, k, I) for each column of ``Y`` (B, I, J), and the energy that they explain."""
+    """One ridge regression on ``other`` (B, k, I) for each column of ``Y`` (B, I, J), and the energy explained."""
     batch, k, _ = other.shape
     conjugate = other.conj().resolve_conj()
     pairs = torch.view_as_real(conjugate[:, :, None] * other[:, None]).flatten(1, 2).transpose(2, 3)

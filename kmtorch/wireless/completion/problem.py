@@ -24,7 +24,7 @@ class Problem:
         return replace(self, samples=self.samples[members], mask=self.mask[members], noise_var=self.noise_var[members])
 
     def split(self, share: float) -> tuple["Problem", "Problem"]:
-        """A part to fit, and a random ``share`` held out. The last two samples of a row or column are never held out."""
+        """A part to fit, and a random ``share`` held out. The last two samples of a row or column always stay."""
         draws = Streams(self.seed, self.mask.new_zeros(1).long()).uniform(*self.mask.shape[1:])
         held = self.mask * (draws < share)
         kept = self.mask - held

@@ -9,14 +9,13 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.solvers.batching import State, iterate, per_member
 from kmtorch.wireless.completion.elements import fit_elements, ideal_elements, with_errors
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.inputs import energy, scaled
 
 _THRESHOLD = 2.5  # A coefficient survives where its neighbourhood has this many times the noise's power.
 _DAMPING = 0.9
-_KEPT = ("message", "ideal", "rx", "tx", "spread", "size")
 
 
 def _blur(size: int, passes: int, like: Tensor) -> Tensor:
@@ -74,4 +73,7 @@ def fit_spectrum(problem: Problem, iterations: int = 30, start: State | None = N
     last["ideal"] = in_space(
         scaled(last["seen"], (1 - level / (left @ energy(last["seen"]) @ right + 1e-20)).clamp_min(0))
     )
-    return {name: last[name] for name in _KEPT}
+    # On a handful of samples the messages can diverge. Such a member finds nothing.
+    sound = problem.misfit(with_errors(last["ideal"], last)) < 2
+    nothing = {"message": empty, "ideal": torch.zeros_like(Y), "size": torch.zeros_like(count), **ideal_elements(Y)}
+    return {name: torch.where(per_member(sound, blank), last[name], blank) for name, blank in nothing.items()}

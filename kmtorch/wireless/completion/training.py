@@ -33,7 +33,7 @@ def selector(entries: Tensor, antennas: int, chains: int, bits: int, like: Tenso
 
 
 def uniform_sampling(streams: Streams, rows: int, columns: int, count: int) -> Tensor:
-    """``count`` distinct rows for each column: (B, columns, count). The first picks run through all the rows in turn."""
+    """``count`` distinct rows for each column: (B, columns, count). The first picks cover all rows in turn."""
     order = streams.uniform(columns, rows)
     first = streams.permutations(rows)[:, torch.arange(columns, device=streams.device) % rows]
     return order.scatter(2, first[..., None], 2).topk(count).indices
@@ -54,8 +54,8 @@ class Transceiver:
         check_integer("steps", self.steps, 1, n_rx // (self.rx_chains - 1))
 
     def sample_entries(self, channel: Tensor, noise: Tensor, streams: Streams) -> tuple[Tensor, Tensor]:
-        """Samples and their mask (B, Nr, Nt). ``noise`` (B, Nt, steps, Nr) is what reaches the antennas in each step."""
-        batch, n_rx, n_tx = channel.shape
+        """Samples and their mask (B, Nr, Nt). ``noise`` (B, Nt, steps, Nr) reaches the antennas in each step."""
+        n_rx, n_tx = channel.shape[1:]
         rows = uniform_sampling(streams, n_rx, n_tx, self.steps * (self.rx_chains - 1))
         analog, digital = selector(
             torch.arange(n_tx, device=channel.device)[:, None], n_tx, self.tx_chains, self.bits, channel

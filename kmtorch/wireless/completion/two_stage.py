@@ -14,7 +14,7 @@ from kmtorch.wireless.inputs import energy, scaled
 
 
 def two_stage(problem: Problem, *, mu: float = 0.3, sparsity: float = 0.5, oversampling: int = 1) -> State:
-    """``mu`` weighs the nuclear norm, against the noise's largest singular value. ``sparsity`` is in noise deviations."""
+    """``mu`` weighs the nuclear norm, against the noise's spectral norm. ``sparsity`` is in noise deviations."""
     check_number("mu", mu, positive=True)
     check_number("sparsity", sparsity)
     dictionary, deviation = Dictionary(problem.rx, problem.tx, oversampling), problem.noise_var.sqrt()

@@ -1,4 +1,4 @@
-"""Semidefinite relaxation: min trace X subject to h^H X h >= 1 for each user, by a primal-dual interior-point method."""
+"""Semidefinite relaxation: min trace X subject to h^H X h >= 1 for each user, by an interior-point method."""
 
 import torch
 from torch import Tensor

@@ -29,12 +29,20 @@ def sla(problem: Problem, *, rounds: int = 20) -> State:
 
 def sla_mp(problem: Problem, *, rounds: int = 20, iterations: int = 1000) -> State:
     check_integer("iterations", iterations, 1)
-    return _approximate(problem, partial(mirror_prox, iterations=iterations), rounds)
+    return _approximate(problem, partial(_capped, mirror_prox, iterations), rounds)
 
 
 def sla_ladmm(problem: Problem, *, rounds: int = 20, iterations: int = 600) -> State:
     check_integer("iterations", iterations, 1)
-    return _approximate(problem, partial(linearised_admm, iterations=iterations), rounds)
+    return _approximate(problem, partial(_capped, linearised_admm, iterations), rounds)
+
+
+def _capped(
+    solve: Callable[..., tuple[Tensor, Tensor]], iterations: int, C: Tensor, *start: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The strongest user sets a first-order method's step, so none counts as over ten times the weakest."""
+    norms = C.norm(dim=2, keepdim=True)
+    return solve(C * (10 * norms.amin(1, keepdim=True) / norms).clamp_max(1), *start, iterations)
 
 
 def _approximate(problem: Problem, inner: Inner, rounds: int) -> State:

@@ -19,7 +19,7 @@ _MOMENTUM = 0.85
 _CULLS = (0.62, 0.7, 0.78, 0.86)  # How far into the run half of the starts are dropped.
 
 
-def smoothed(problem: Problem, *, starts: int = 64, iterations: int = 240) -> State:
+def smoothed(problem: Problem, *, starts: int = 48, iterations: int = 240) -> State:
     check_integer("starts", starts, 1, 4096)
     check_integer("iterations", iterations, 1)
     h, users = problem.channels, problem.users

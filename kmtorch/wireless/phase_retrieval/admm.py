@@ -40,19 +40,18 @@ class Admm:
             return (
                 reshape_spectrum(e, shape, s["shares"], self.nuclear / s["mu"] if self.nuclear else None)
                 if shaped
-                else e.clone()
+                else e
             )
 
         def step(s: State, index: int) -> State:
             # The multipliers are kept divided by mu, inside the sums y = Y - M / mu and z = Z - N / mu.
             matrix, inverse = (s["A"], s["inverse"]) if own else (problem.probes.matrix, problem.probes.inverse)
             x, ax = _least_squares(matrix, inverse, s["y"], s["z"])
-            e = x + s["Z"] - s["z"]
             checking = index % _CHECK_EVERY == _CHECK_EVERY - 1
-            old = (s["Y"].clone(), s["Z"].clone()) if checking else None
-            sums = _fit_magnitudes(ax, s["Y"], s["y"], s["b"], s["weights"], s["mu"], jointly) + _follow(
-                x, project(e, s), s["Z"], s["z"]
-            )
+            old = s["Y"].clone() if checking else None
+            sums = _fit_magnitudes(ax, s["Y"], s["y"], s["b"], s["weights"], s["mu"], jointly)
+            moves = _follow(x, project(torch.add(x, s["Z"]).sub_(s["z"]), s), s["Z"], s["z"])
+            sums += moves
             primal, combined = sums[:, 0], s["mu"] * sums.sum(1)
             growth = torch.where(combined > 0.9 * s["combined"], self.growth, 1.0).to(primal.dtype)
             for value, shifted in (("Y", "y"), ("Z", "z")):
@@ -63,11 +62,12 @@ class Admm:
             if old is None:
                 return new
             size = energy(s["Y"], 1, 2) + energy(s["Z"], 1, 2)
-            dual = s["mu"].square() * (
-                energy(apply(s["Y"] - old[0], matrix.conj()), 1, 2) + energy(s["Z"] - old[1], 1, 2)
-            )
             limit = (self.tolerance * size.sqrt() + 1e-8 * (x[0].numel() + ax[0].numel()) ** 0.5).square()
-            return new | {"done": ~(primal > limit) & ~((dual > limit) & (sums[:, 1] > limit / 100))}
+            done = ~(primal > limit)
+            if len(rows := (done & (sums[:, 1] > limit / 100)).nonzero()[:, 0]):
+                change = apply(s["Y"][rows] - old[rows], (matrix[rows] if own else matrix).conj())
+                done[rows] = s["mu"][rows].square() * (energy(change, 1, 2) + moves[rows, 1]) <= limit[rows]
+            return new | {"done": done}
 
         b, weights = problem.magnitudes, problem.weights
         ax = problem.probes.forward(x)
@@ -87,14 +87,14 @@ class Admm:
 def _least_squares(matrix: Tensor, inverse: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     """X = argmin |AX - y|^2 + |X - z|^2, and AX. With fewer probes than unknowns, by Woodbury's identity."""
     if matrix.shape[1] < matrix.shape[2]:
-        t = apply(y - apply(z, matrix.mT), inverse.mT)
-        return apply(t, matrix.conj()).add_(z), y - t
+        t = apply(apply(z, matrix.mT).sub_(y), inverse.mT)
+        return torch.sub(z, apply(t, matrix.conj())), t.add_(y)
     x = apply(apply(y, matrix.conj()).add_(z), inverse.mT)
     return x, apply(x, matrix.mT)
 
 
 def _follow(source: Tensor, new: Tensor, value: Tensor, shifted: Tensor) -> Tensor:
-    """Set ``value`` to ``new`` and step its multiplier, in place. Returns |source - new|^2 and |new - value|^2 (B, 2)."""
+    """Set ``value`` to ``new`` and step its multiplier. Returns |source - new|^2 and |new - value|^2 (B, 2)."""
     if use_kernels(source):
         sums = source.real.new_empty(len(source), 2)
         launch("magnitudes.follow", *(torch.view_as_real(t).flatten(1) for t in (source, new, value, shifted)), sums)

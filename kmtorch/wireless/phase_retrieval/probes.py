@@ -74,7 +74,7 @@ class Probes:
 
 @dataclass(frozen=True)
 class Problem:
-    """``magnitudes`` (B, M) of unit norm, from probes of unit mean energy. Those whose ``weights`` are 0 are ignored."""
+    """``magnitudes`` (B, M) of unit norm, from probes of unit mean energy. Those with ``weights`` 0 are ignored."""
 
     probes: Probes
     magnitudes: Tensor

@@ -17,7 +17,8 @@ class ChannelTracker:
 
     New probes first test the estimate. If its confidence on them reaches ``threshold``, it is moved a little to fit
     them. If a trusted estimate fails, the channel has changed, and the older probes are purged. Until a member is
-    trusted again, it is estimated afresh by ``method`` from the probes that remain.
+    trusted again, it is estimated afresh by ``method`` from the probes that remain. Methods other than
+    2ace always estimate afresh.
     """
 
     def __init__(
@@ -33,12 +34,17 @@ class ChannelTracker:
         check_integer("window", window, 1)
         check_number("threshold", threshold, 0, 1)
         self._estimator = method_from("phase retrieval", METHODS, method, ())
+        self._incremental = method == "2ace"
         self._window, self._threshold, self._settings = window, threshold, (rx_shape, tx_shape, seed)
         self._intervals: list[tuple[Tensor, ...]] = []
         self._last: RecoveryResult | None = None
 
     def update(self, precoders: Any, combiners: Any, magnitudes: Any) -> RecoveryResult:
-        """Take an interval, shaped as for ``recover_channel``. The details say who is ``trusted`` and was ``purged``."""
+        """Take an interval, shaped as for ``recover_channel``.
+
+        The details hold the old estimate's confidence on these probes, ``agreement``; who is ``trusted`` and who was
+        ``purged``; and the number of ``probes`` in use.
+        """
         f, w, b = checked_readings(precoders, combiners, magnitudes)
         shape, last = (len(b), w.shape[2], f.shape[2]), self._last
         if last is not None and last.channel.shape != shape:
@@ -46,7 +52,7 @@ class ChannelTracker:
         x = f.new_zeros(len(b), shape[1] * shape[2]) if last is None else last.channel.flatten(1)
         newest, scale = checked_problem(f, w, b, *self._settings)
         confidence = 1 - newest.misfit(scaled(x, 1 / scale.clamp_min(1e-30)[:, None]))
-        holds = confidence >= self._threshold
+        holds, agreement = confidence >= self._threshold, confidence.clamp(0, 1)
         purged = torch.zeros_like(holds) if last is None else last.details["trusted"] & ~holds
         older = [(*interval[:3], interval[3] * ~purged[:, None]) for interval in self._intervals]
         self._intervals = [*older, (f, w, b, torch.ones_like(b))][-self._window :]
@@ -55,11 +61,17 @@ class ChannelTracker:
         readings, weights = (torch.cat([interval[k] for interval in self._intervals], 1) for k in (2, 3))
         problem, scale = checked_problem(next(beams), next(beams), readings, *self._settings, weights)
         x = scaled(x, 1 / scale.clamp_min(1e-30)[:, None])
+        holds = holds & self._incremental
         if len(rows := holds.nonzero()[:, 0]):
             x[rows] = incremental(problem.select(rows), x[rows])
         if len(rows := (~holds).nonzero()[:, 0]):
             found = self._estimator(problem.select(rows))
             x[rows], confidence[rows] = found["x"], found["confidence"]
-        details = {"trusted": confidence >= self._threshold, "purged": purged, "probes": weights.sum(1).long()}
+        details = {
+            "trusted": confidence >= self._threshold,
+            "purged": purged,
+            "agreement": agreement,
+            "probes": weights.sum(1).long(),
+        }
         self._last = RecoveryResult(scaled(x, scale[:, None]).view(shape), confidence.clamp(0, 1), details)
         return self._last

@@ -1,0 +1,163 @@
+"""Several ranks, signals and full disks, in real processes on this machine's loopback."""
+
+import csv
+import json
+import os
+import resource
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+import kmtorch
+from kmtorch.cli.main import main
+
+KMTORCH = [sys.executable, "-m", "kmtorch"]
+QUIET = ["trainer.accelerator=cpu", "trainer.enable_progress_bar=false"]
+TRAIN = ["train", "data.planted.users=60", "data.planted.items=30", "model.dim=4", "data.refit=false", *QUIET]
+SIMULATE = ["simulate", "alignment", "scenario.snr_db=0", "scenario.n_tx=8", "methods=[random,hierarchical]", *QUIET]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+
+
+def succeed(*commands):
+    running = [
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) for command in commands
+    ]
+    printed = "".join(process.communicate(timeout=300)[0] for process in running)
+    assert [process.returncode for process in running] == [0] * len(running) and "Traceback" not in printed, printed
+    return printed
+
+
+def predictions(run):
+    model = kmtorch.load(run)
+    return model.user_factors @ model.item_factors.T
+
+
+def means(run):
+    return [float(row["mean"]) for row in csv.DictReader(Path(run, "results.csv").read_text().splitlines())]
+
+
+def two_nodes(*words):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nnodes=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    return succeed(*([*torchrun, f"--node-rank={k}", *KMTORCH[1:], *words, "trainer.num_nodes=2"] for k in (0, 1)))
+
+
+def test_two_nodes_train_every_learner_on_uneven_shards_in_a_sweep(small):
+    train = small[0]
+    train.select((train.users < 9) | (train.items % 4 == 0) & (train.users < 97)).save("ratings.csv")
+    words = [
+        "train",
+        "ratings.csv",
+        "-m",
+        "model=default,compact,svdpp,paper",
+        "trainer.max_epochs=3",
+        "trainer.precision=64-true",
+        "memory_mb=0.2",
+        *QUIET,
+    ]
+    printed = two_nodes(*words, "--out", "two")
+    assert main([*words, "--out", "one"]) == 0
+    for job in "012":
+        torch.testing.assert_close(predictions(f"two/{job}"), predictions(f"one/{job}"), atol=1e-4, rtol=0)
+    errors = [json.loads(Path(run, "3/metrics.json").read_text())["train_rmse"] for run in ("one", "two")]
+    assert errors[0] == pytest.approx(errors[1], abs=0.05)  # Randomised rounding turns rounding errors into other bits.
+    assert printed.count("Saved") == len(list(Path("two").rglob("model.safetensors"))) == 4
+
+
+def test_the_command_starts_its_own_ranks_alone_and_in_a_sweep():
+    printed = succeed([*KMTORCH, *TRAIN, "trainer.precision=64-true", "-m", "trainer.devices=1,2"])
+    (sweep,) = Path("runs").iterdir()
+    torch.testing.assert_close(predictions(sweep / "0"), predictions(sweep / "1"))
+    assert printed.count("Saved") == 2
+    assert len(list((sweep / "1").glob("events.*"))) == len(list((sweep / "0").glob("events.*")))
+    assert kmtorch.load(sweep / "1").info["history"][-1]["bytes_exchanged"] > 0
+
+
+def test_two_ranks_divide_a_campaign():
+    words = [*SIMULATE, "campaign.trials=33", "campaign.batch_size=8"]
+    succeed([*KMTORCH, *words, "trainer.devices=2"])
+    assert main([*words, "--out", "one"]) == 0
+    (run,) = Path("runs").iterdir()
+    assert means(run) == pytest.approx(means("one"), rel=1e-5)
+
+
+@pytest.mark.parametrize(("kills", "ranks"), [(16, 1), (4, 2)])
+@pytest.mark.parametrize("task", ["train", "simulate"])
+def test_killed_runs_resume_to_the_unbroken_result(task, kills, ranks):
+    words, watched, outcome = {
+        "train": (
+            [*TRAIN, "trainer.max_epochs=200", "trainer.precision=64-true"],
+            "checkpoints/last.ckpt",
+            predictions,
+        ),
+        "simulate": ([*SIMULATE, "campaign.trials=400", "campaign.batch_size=4"], "trials.safetensors", means),
+    }[task]
+    killer = [sys.executable, str(Path(__file__).with_name("killer.py")), str(kills), str(ranks), f"run/{watched}"]
+    printed = succeed([*killer, *words, "--out", "run"])
+    assert main([*words, "--out", "unbroken"]) == 0
+    torch.testing.assert_close(outcome("run"), outcome("unbroken"))
+    assert printed.count("another rank was lost") == kills * (ranks - 1)
+    assert not list(Path("run").rglob("*.partial"))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_then_exits(number):
+    words = [*TRAIN, "trainer.max_epochs=120", "--out", "run"]
+    process = subprocess.Popen(
+        [*KMTORCH, *words],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while not Path("run/checkpoints/last.ckpt").exists() and process.poll() is None:
+        time.sleep(0.01)
+    process.send_signal(number)
+    printed = process.communicate(timeout=60)[1]
+    assert (process.returncode, "--resume" in printed, "Traceback" in printed) == (128 + number, True, False)
+    assert main([*words, "--resume"]) == main([*words[:-1], "unbroken"]) == 0
+    assert torch.equal(predictions("run"), predictions("unbroken"))
+
+
+def test_a_full_disk_is_reported_and_the_last_model_stays():
+    assert main([*TRAIN, "--out", "run"]) == 0
+    before = Path("run/model.safetensors").read_bytes()
+
+    def limit_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+
+    done = subprocess.run(
+        [*KMTORCH, *TRAIN, "--out", "run", "--overwrite"],
+        capture_output=True,
+        text=True,
+        preexec_fn=limit_files,
+        timeout=100,
+    )
+    assert done.returncode > 0 and "File too large" in done.stderr and "Traceback" not in done.stderr, done.stderr
+    assert Path("run/model.safetensors").read_bytes() == before
+
+
+def test_an_unwritable_folder_is_refused_before_any_work(capsys):
+    Path("file").touch()
+    assert main([*TRAIN, "--out", f"file{os.sep}run"]) == 2
+    assert capsys.readouterr().err.startswith("kmtorch: cannot write to file")

@@ -1,0 +1,42 @@
+"""Files of each released format still open. They are never rewritten: a new version adds its own."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import kmtorch
+
+STORED = Path(__file__).with_name("stored")
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path):
+    from kmtorch.cli.main import main
+
+    assert torch.load(STORED / "checkpoint_v1.ckpt", weights_only=True)["kmtorch"]["version"] == 1
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(STORED / "checkpoint_v1.ckpt", tmp_path / "checkpoints/last.ckpt")
+    words = ["train", str(STORED / "ratings.csv"), "model.dim=3", "data.split=none", "--out", str(tmp_path), "--resume"]
+    assert main([*words, "trainer.max_epochs=4"]) == 0
+    expected = json.loads((STORED / "compact_v1.json").read_text())
+    assert kmtorch.load(tmp_path).predict(expected["users"], expected["items"]).tolist() == pytest.approx(
+        expected["ratings"]
+    )
+    assert main([*words, "trainer.max_epochs=6"]) == 0
+    assert len(kmtorch.load(tmp_path).info["history"]) == 6
+
+
+def test_a_campaign_of_version_1_opens_and_goes_on(tmp_path):
+    stored = kmtorch.load_campaign(STORED / "campaign_v1")
+    assert [row["mean"] for row in stored.rows] == pytest.approx(
+        json.loads((STORED / "campaign_v1/means.json").read_text())
+    )
+    shutil.copy(STORED / "campaign_v1/trials.safetensors", tmp_path)
+    settings = ("alignment", ["exhaustive", "oracle"], {"snr_db": [0, 5]})
+    resumed, fresh = (
+        kmtorch.simulate(*settings, trials=6, n_tx=4, n_rx=4, **more)
+        for more in ({"out": tmp_path, "resume": True}, {})
+    )
+    assert [row["mean"] for row in resumed.rows] == pytest.approx([row["mean"] for row in fresh.rows], rel=1e-5)
