@@ -1,10 +1,11 @@
 """Writing files whole or not at all, and keeping users' text inert in CSV."""
 
 import csv
+import hashlib
 import os
 import re
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, TextIO
@@ -40,6 +41,14 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic(path, "w") as file:
         file.write(text)
+
+
+def digest(arrays: Mapping[str, Any]) -> str:
+    """The SHA-256 of contiguous arrays or CPU tensors, in the order of their names."""
+    state = hashlib.sha256()
+    for name in sorted(arrays):
+        state.update((arrays[name].numpy() if hasattr(arrays[name], "numpy") else arrays[name]).data)
+    return state.hexdigest()
 
 
 def inert(text: str) -> str:

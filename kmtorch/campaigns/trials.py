@@ -11,7 +11,7 @@ import safetensors.numpy
 from numpy.typing import NDArray
 
 from kmtorch.errors import InputError
-from kmtorch.files import PathLike, atomic
+from kmtorch.files import PathLike, atomic, digest
 
 FORMAT = "kmtorch-campaign"
 VERSION = 1
@@ -70,7 +70,7 @@ class Trials:
         }
         tensors: dict[str, Any] = {str(k): np.stack(list(columns.values())) for k, (_, columns) in enumerate(blocks)}
         tensors["description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
-        return safetensors.numpy.save(tensors, {"format": FORMAT, "version": str(VERSION)})
+        return safetensors.numpy.save(tensors, {"format": FORMAT, "version": str(VERSION), "sha256": digest(tensors)})
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Trials":
@@ -97,7 +97,10 @@ class Trials:
                 raise InputError(
                     f"{file} has format version {header['version']}, and this kmtorch reads {VERSION}. Upgrade kmtorch."
                 )
-            return cls.from_bytes(file.read_bytes())
+            content = file.read_bytes()
+            if digest(safetensors.numpy.load(content)) != header["sha256"]:
+                raise ValueError("its checksum does not match")
+            return cls.from_bytes(content)
         except InputError:
             raise
         except (OSError, safetensors.SafetensorError, KeyError, ValueError, TypeError, IndexError) as error:

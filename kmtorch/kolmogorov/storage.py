@@ -1,6 +1,5 @@
 """The model file: safetensors, with a format version. docs/model.md describes it."""
 
-import hashlib
 import json
 import math
 from pathlib import Path
@@ -14,20 +13,13 @@ from torch import Tensor
 
 from kmtorch import __version__
 from kmtorch.errors import InputError
-from kmtorch.files import PathLike, atomic
+from kmtorch.files import PathLike, atomic, digest
 from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel, RatingScale
 from kmtorch.solvers.sparse import SparseRows
 
 FORMAT = "kmtorch-model"
 VERSION = 1
 FILE_NAME = "model.safetensors"
-
-
-def _digest(tensors: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256()
-    for name in sorted(tensors):
-        digest.update(tensors[name].numpy().data)
-    return digest.hexdigest()
 
 
 def save(model: FactorModel, path: PathLike) -> None:
@@ -50,7 +42,7 @@ def save(model: FactorModel, path: PathLike) -> None:
         "rated_items": model.rated.columns,
     }
     tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
-    header = {"format": FORMAT, "version": str(VERSION), "written_by": __version__, "sha256": _digest(tensors)}
+    header = {"format": FORMAT, "version": str(VERSION), "written_by": __version__, "sha256": digest(tensors)}
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, header))
 
@@ -72,7 +64,7 @@ def load(path: PathLike) -> FactorModel:
         hint = " A checkpoint is for `kmtorch train --resume`." if file.suffix == ".ckpt" else ""
         raise InputError(f"{file} is truncated, or is not a kmtorch model ({error}).{hint}") from error
     try:
-        _require(_digest(tensors) == header["sha256"], "its checksum does not match")
+        _require(digest(tensors) == header["sha256"], "its checksum does not match")
         return _build(tensors, json.loads(tensors["description"].numpy().tobytes()))
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{file} is damaged: {error}.") from error

@@ -2,8 +2,8 @@
 
 import inspect
 import logging
-import pickle
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +21,7 @@ from kmtorch.errors import InputError, unknown
 from kmtorch.files import atomic
 
 _IRRELEVANT = (
+    r"The dirpath has changed",
     r"It is recommended to use `self.log",
     r"predict returned None",
     r".*configure_optimizers` returned `None`",
@@ -80,8 +81,11 @@ class SafeCheckpoints(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         try:
+            with zipfile.ZipFile(path) as archive:
+                if archive.testzip() is not None:  # Torch itself ignores the checksums.
+                    raise ValueError("a checksum does not match")
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError) as error:
+        except Exception as error:  # A damaged file can raise almost any kind.
             raise InputError(f"{path} is damaged, or is not a kmtorch checkpoint.") from error
         if not isinstance(checkpoint, dict) or "kmtorch" not in checkpoint:
             raise InputError(f"{path} is not a kmtorch checkpoint.")
