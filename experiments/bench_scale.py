@@ -1,5 +1,6 @@
 """25 million ratings, and two ranks against one."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -47,7 +48,7 @@ def large_file(options: Namespace) -> Path:
     if path.exists():
         return path
     counts = rng.lognormal(0, 1.25, USERS)
-    counts = (20 + counts * (1.17 * RATINGS - 20 * USERS) / counts.sum()).clip(max=20_000).astype(int)
+    counts = (20 + counts * (1.4 * RATINGS - 20 * USERS) / counts.sum()).clip(max=20_000).astype(int)
     chances = (np.arange(ITEMS) + 120.0) ** -1.6
     keys = (
         np.repeat(np.arange(USERS) * ITEMS, counts)
@@ -94,35 +95,36 @@ def scale(options: Namespace) -> None:
 
 def ranks(options: Namespace) -> None:
     """Each rank has one thread. Only the rounds are timed, not the start of the processes."""
-    rows = []
-    for name, words in (("D=16", ["model.dim=16"]), ("default", [])):
+    rows, files = [], {"ML-1M": data_file(options, "ml-1m/ratings.dat"), "25M": large_file(options)}
+    for (name, path), dim in itertools.product(files.items(), (16, "null")):
         seconds = []
         for count in (1, 2):
             with TemporaryDirectory() as folder:
-                settings = ["data.split=none", "trainer.accelerator=cpu", f"trainer.devices={count}", *words]
-                command = [
-                    sys.executable,
-                    "-m",
-                    "kmtorch",
-                    "train",
-                    data_file(options, "ml-1m/ratings.dat"),
-                    "--out",
-                    folder,
-                    *settings,
+                settings = [
+                    "data.split=none",
+                    "trainer=cpu",
+                    f"trainer.devices={count}",
+                    "trainer.max_epochs=9",
+                    f"model.dim={dim}",
                 ]
+                command = [sys.executable, "-m", "kmtorch", "train", path, "--out", folder, *settings]
                 subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True, capture_output=True)
                 history = kmtorch.load(folder).info["history"]
             seconds.append(
                 float(np.median([sum(v for k, v in entry.items() if k.startswith("seconds")) for entry in history]))
             )
+        model = "default" if dim == "null" else f"D={dim}"
         rows.append(
-            [name, *(1e3 * each for each in seconds), seconds[0] / seconds[1], history[-1]["bytes_exchanged"] / 1e6]
+            [
+                name,
+                model,
+                *(1e3 * each for each in seconds),
+                seconds[0] / seconds[1],
+                history[-1]["bytes_exchanged"] / 1e6,
+            ]
         )
-    publish(
-        options,
-        "ranks",
-        Table("ML-1M, median round", ("Model", "One rank, ms", "Two ranks, ms", "Speed-up", "MB exchanged"), rows),
-    )
+    header = "Set", "Model", "One rank, ms", "Two ranks, ms", "Speed-up", "MB exchanged"
+    publish(options, "ranks", Table("The median round", header, rows))
 
 
 if __name__ == "__main__":

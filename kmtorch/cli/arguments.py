@@ -168,6 +168,9 @@ A number such as noise_var can also be given as noise_var=0.01."""
     estimate = command("estimate", "Estimate channels from your measurements, or design beams.", False, variables)
     _add_arrays(estimate, ".npz or .mat", "default: FILE_estimate, in the same format", "a method of that task")
 
+    methods = command("methods", "List the solvers and the wireless methods, with their options.", model=False)
+    methods.add_argument("family", nargs="?", metavar="FAMILY", help="such as bqp or completion (default: all)")
+
     return top, dict(commands.choices)
 
 

@@ -19,7 +19,11 @@ def rows_of(model: FactorModel, ratings: Ratings) -> tuple[Tensor, Tensor, Tenso
     users, items, values = (
         torch.from_numpy(column).to(device) for column in (ratings.users, ratings.items, ratings.values)
     )
-    return model.user_rows(ratings.user_ids)[users], model.item_rows(ratings.item_ids)[items], values
+    return (
+        model.user_rows(ratings.user_ids).index_select(0, users),
+        model.item_rows(ratings.item_ids).index_select(0, items),
+        values,
+    )
 
 
 def liking_threshold(model: FactorModel, liked: float | None) -> float:

@@ -21,7 +21,7 @@ class Side:
 
     def __init__(self, rows: SparseRows, like: Tensor, ranks: Ranks | None = None, own: slice | None = None) -> None:
         self.rows, self.like, self.ranks, self.own = rows, like, ranks or Ranks(), own
-        self._solved: list[slice] = []
+        self._pieces_solved: list[slice] = []
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -70,30 +70,46 @@ class Side:
         self, factors: Tensor, prior: Tensor | None = None, strength: Tensor | None = None, affine: Tensor | None = None
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """``row_statistics`` of the rows that this rank is to solve for. ``settle`` then shares the solutions."""
-        self._solved = []
         if self.ranks.size == 1 or self.own is not None:
-            self._solved.append(self.own or slice(None))
             yield from row_statistics(self.rows, factors, prior, strength, affine, self.own)
             return
         dim, prior = factors.shape[1], prior if self.ranks.index == 0 else None
         with memory_budget(self._agreed_budget):
             pieces = list(chunks(len(self), 4 * dim * dim * factors.element_size(), factors.device, self.ranks.size))
+        self._pieces_solved = pieces
         upper = torch.triu_indices(dim, dim, device=factors.device)
         places = upper.new_zeros(dim, dim).index_put_(tuple(upper), torch.arange(upper.shape[1], device=upper.device))
+        packing, unpacking = upper[0] * dim + upper[1], places.maximum(places.T).flatten()
         for piece in pieces:
             parts = row_statistics(self.rows, factors, prior, strength, affine, piece)
-            packed = torch.cat(
-                [torch.cat([gram.flatten(1)[:, upper[0] * dim + upper[1]], moment], 1) for _, gram, moment in parts]
-            )
-            total, share = self.ranks.total_share(packed), self.ranks.share(len(packed))
+            packed = [torch.cat([G.flatten(1).gather(1, packing.expand(len(G), -1)), b], 1) for _, G, b in parts]
+            total = self.ranks.total_share(packed[0] if len(packed) == 1 else torch.cat(packed))
             if len(total):
-                self._solved.append(slice(piece.start + share.start, piece.start + share.stop))
-                yield self._solved[-1], total[:, places.maximum(places.T)], total[:, -dim:].contiguous()
+                grams = total.gather(1, unpacking.expand(len(total), -1)).view(-1, dim, dim)
+                yield self._share(piece, self.ranks.index), grams, total[:, -dim:].contiguous()
+
+    def _share(self, piece: slice, rank: int) -> slice:
+        share = self.ranks.share(piece.stop - piece.start, rank)
+        return slice(piece.start + share.start, piece.start + share.stop)
+
+    @cached_property
+    def _owned(self) -> list[list[slice]]:
+        assert self.own is not None
+        ends = torch.tensor([[self.own.start, self.own.stop]], device=self.like.device)
+        return [[slice(*pair)] for pair in self.ranks.joined(ends, self.ranks.size).tolist()]
 
     def settle(self, *tensors: Tensor) -> None:
-        """Give every rank the rows of ``tensors`` that the others solved for, in place."""
-        for tensor in tensors if self.ranks.size > 1 else ():
-            own = torch.zeros_like(tensor)
-            for rows in self._solved:
-                own[rows] = tensor[rows]
-            tensor.copy_(self.ranks.total(own))
+        """Give every rank the rows of ``tensors`` (rows, ...) that the others solved for, in place."""
+        if self.ranks.size == 1:
+            return
+        solved = (
+            self._owned
+            if self.own
+            else [[self._share(piece, rank) for piece in self._pieces_solved] for rank in range(self.ranks.size)]
+        )
+        lengths = [[rows.stop - rows.start for rows in each] for each in solved]
+        for tensor in tensors:
+            own = torch.cat([tensor[rows] for rows in solved[self.ranks.index]])
+            for rank, received in enumerate(self.ranks.gathered(own, list(map(sum, lengths)))):
+                for rows, part in zip(solved[rank], received.split(lengths[rank]), strict=True):
+                    tensor[rows] = part

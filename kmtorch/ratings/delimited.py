@@ -142,12 +142,13 @@ class Delimited:
             width, wanted = 2 * width - 1, [2 * k for k in wanted]
         elif delimiter != self.separator or (delimiter == " " and b"\t" in content):
             return None
+        block = max(MAX_LINE, len(content) // 32)  # Each block has its own dictionary of ids, so few are best.
         types = {str(k): _TEXT if place < keys else pa.string() for place, k in enumerate(wanted)}
         types |= {str(k): pa.null() for k in gaps}
         try:
             table = arrow_csv.read_csv(
                 pa.BufferReader(pa.py_buffer(content).slice(start)),
-                arrow_csv.ReadOptions(column_names=[str(k) for k in range(width)], block_size=MAX_LINE),
+                arrow_csv.ReadOptions(column_names=[str(k) for k in range(width)], block_size=block),
                 arrow_csv.ParseOptions(delimiter=delimiter, quote_char='"' if has_quotes else False),
                 arrow_csv.ConvertOptions(
                     column_types=types, include_columns=list(types), null_values=[""], check_utf8=False

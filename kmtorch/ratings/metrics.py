@@ -6,8 +6,8 @@ from torch import Tensor
 
 def errors(predicted: Tensor, actual: Tensor) -> dict[str, float]:
     """RMSE and MAE, in the units of the ratings."""
-    difference = predicted.double() - actual
-    return {"rmse": float(difference.square().mean().sqrt()), "mae": float(difference.abs().mean())}
+    difference = predicted.to(torch.float64, copy=True).sub_(actual).abs_()
+    return {"rmse": float(difference.norm() / len(difference) ** 0.5), "mae": float(difference.mean())}
 
 
 def ranking(hits: Tensor, relevant: Tensor, k: int) -> dict[str, Tensor]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from kmtorch.errors import InputError, check_number, unknown
 from kmtorch.ratings.cells import MAX_RATING, to_ids, to_numbers, to_times
@@ -81,9 +82,11 @@ def read_ratings(
         notes.append(
             f"{ratings.duplicates:,} duplicate{'s' * (ratings.duplicates > 1)} merged, keeping the {duplicates}"
         )
-    if scale is None:
-        ratings = replace(ratings, scale=_scale(ratings.values, None, frame))
-    return replace(ratings, origin=f"{frame.name}: {'; '.join(notes)}")
+    ratings = replace(ratings, scale=_scale(ratings.values, scale, frame), origin=f"{frame.name}: {'; '.join(notes)}")
+    del frame
+    if len(ratings) > 4_000_000:  # Arrow keeps what it frees, which for a large file is more than the ratings take.
+        pa.default_memory_pool().release_unused()
+    return ratings
 
 
 def read_pairs(

@@ -47,11 +47,11 @@ class Ranks:
             lengths = torch.zeros(self.size, dtype=torch.long, device=rows.device)
             lengths[self.index] = len(rows)
             sizes = self.total(lengths).tolist()
-        padded = torch.cat([rows, rows.new_zeros(max(sizes) - len(rows), *rows.shape[1:])])
-        parts = [torch.empty_like(padded) for _ in sizes]
-        distributed.all_gather(parts, padded)
-        self.exchanged += self.size * padded.nbytes
-        return [part[:size] for part, size in zip(parts, sizes, strict=True)]
+        # Under gloo this is several times faster than all_gather, and it takes unequal sizes.
+        received = rows.new_empty(sum(sizes), *rows.shape[1:])
+        distributed.all_to_all_single(received, torch.cat([rows] * self.size), sizes, [len(rows)] * self.size)
+        self.exchanged += received.nbytes
+        return list(received.split(sizes))
 
     def joined(self, rows: Tensor, count: int | None = None) -> Tensor:
         """All ranks' ``rows`` in one tensor. Give ``count`` if they are the shares of that many."""

@@ -1,0 +1,34 @@
+"""``kmtorch methods``."""
+
+import inspect
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from kmtorch.errors import choose
+from kmtorch.reports.tables import Table
+from kmtorch.solvers import bqp, simplex
+from kmtorch.wireless import alignment, completion, multicast, phase_retrieval
+from kmtorch.wireless.alignment import replay
+
+FAMILIES: dict[str, Mapping[str, Callable[..., Any]]] = {
+    "bqp": {name: method.solve for name, method in bqp.METHODS.items()},
+    "simplex": simplex.METHODS,
+    "alignment": alignment.METHODS,
+    "tracking": alignment.TRACKERS,
+    "replay": replay.METHODS,
+    "completion": completion.METHODS,
+    "phase_retrieval": phase_retrieval.METHODS,
+    "multicast": multicast.METHODS,
+}
+
+
+def _options(function: Callable[..., Any]) -> str:
+    parameters = inspect.signature(function).parameters.values()
+    return " ".join(f"{each.name}={each.default}" for each in parameters if each.kind is each.KEYWORD_ONLY)
+
+
+def run(arguments: Namespace) -> None:
+    for family in FAMILIES if arguments.family is None else [arguments.family]:
+        rows = [[name, _options(function)] for name, function in choose("family", family, FAMILIES).items()]
+        Table(family, ("Method", "Options and their defaults"), rows).show()
