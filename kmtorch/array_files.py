@@ -5,7 +5,7 @@ import math
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,6 +27,7 @@ class ArrayFile:
     name: str
     variables: dict[str, NDArray[Any] | None]
     matlab: bool
+    used: set[str] = field(default_factory=set)
 
     def find(self, *names: str) -> str | None:
         """The variable that has one of these names. Case matters only if it tells two variables apart."""
@@ -46,7 +47,16 @@ class ArrayFile:
         array = self.variables[key]
         if array is None:
             raise InputError(f"{self.name}: {key} is not an array of numbers.")
+        self.used.add(key)
         return array
+
+    def warn_of_unused(self) -> None:
+        """A variable under a name that is not known would otherwise be taken as absent."""
+        if unused := [name for name in self.variables if name not in self.used]:
+            warnings.warn(
+                f"{self.name}: the variables {', '.join(unused[:20])} are not used. --help lists the known names.",
+                stacklevel=2,
+            )
 
     def optional(self, *names: str) -> NDArray[Any] | None:
         return self.get(*names) if self.find(*names) else None
@@ -136,7 +146,7 @@ def _read_mat(content: bytes, limit: int) -> dict[str, NDArray[Any] | None]:
             value.check_format()
             value = value.toarray()
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:  # The fields of a struct.
-            variables = {field: _numbers(value[field].item()) for field in value.dtype.names} | variables
+            variables = {key: _numbers(value[key].item()) for key in value.dtype.names} | variables
         elif not name.startswith("__"):
             variables[name] = _numbers(value)
     return variables

@@ -47,9 +47,14 @@ def choose(what: str, name: object, table: Mapping[str, T]) -> T:
     return table[name]
 
 
+def keyword_options(function: Callable[..., Any]) -> dict[str, Any]:
+    """The keyword-only parameters of ``function``, with their defaults."""
+    return {p.name: p.default for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY}
+
+
 def check_options(what: str, function: Callable[..., Any], options: Iterable[str]) -> None:
     """Refuse any option that is not a keyword-only parameter of ``function``."""
-    valid = [p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    valid = keyword_options(function)
     for option in options:
         if option not in valid:
             raise unknown(f"option of {what}", option, valid)
@@ -65,7 +70,8 @@ def check_number(name: str, value: Any, low: float = 0, high: float = math.inf, 
     """Refuse anything but a finite number from ``low`` to ``high``; with ``positive``, zero too."""
     finite = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not finite or not low <= value <= high or (positive and value == 0):
-        raise InputError(f"{name} must be a {'positive ' * positive}number {_span(low, high)}, not {value!r}.")
+        span = "" if positive and (low, high) == (0, math.inf) else f" {_span(low, high)}"
+        raise InputError(f"{name} must be a {'positive ' * positive}number{span}, not {value!r}.")
 
 
 def _span(low: float, high: float) -> str:

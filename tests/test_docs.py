@@ -39,7 +39,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_help_needs_no_torch():
-    code = "import sys; from kmtorch.cli.main import main\ntry: main(['simulate', '--help'])\nfinally: assert 'torch' not in sys.modules"
+    code = "import sys; from kmtorch.cli.main import main\n"
+    code += "try: main(['simulate', '--help'])\nfinally: assert 'torch' not in sys.modules"
     assert "completion_fig2" in subprocess.check_output([sys.executable, "-c", code], text=True)
 
 

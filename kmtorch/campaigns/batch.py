@@ -1,6 +1,8 @@
 """Running every method on one batch of trials."""
 
 import time
+import traceback
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,7 +60,7 @@ class BatchRunner:
         except InputError:
             raise
         except Exception as error:
-            columns, seconds, reason = {}, self._clock() - began, f"{type(error).__name__}: {error}"
+            columns, seconds, reason = {}, self._clock() - began, _described(error)
         else:
             reason = "a metric is not finite"
         if not columns and len(ids) > 1:
@@ -68,6 +70,11 @@ class BatchRunner:
         errors += [f"trial {ids[int(failed.argmax())]}: {reason[:300]}"] * bool(failed.any())
         metrics = {name: np.where(failed, np.nan, column) for name, column in columns.items()}
         return {**metrics, SECONDS: np.full(len(ids), seconds / len(ids)), FAILED: failed.astype(float)}
+
+
+def _described(error: Exception) -> str:
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{type(error).__name__} at {Path(place.filename).name}, line {place.lineno}: {error}"
 
 
 def _columns(scores: dict[str, Any], count: int) -> Columns:

@@ -1,6 +1,6 @@
 """``kmtorch.simulate``, and the run that it shares with the command line."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,15 +57,27 @@ def simulate(
     if parameters and task is scenario:
         raise unknown("argument", next(iter(parameters)), ())
     chosen = getattr(task, "methods", ()) if methods is None else [methods] if isinstance(methods, str) else methods
-    named = chosen if isinstance(chosen, Mapping) else {getattr(m, "__name__", m): m for m in chosen}
-    table = {label: method if isinstance(method, Method) else Method(method) for label, method in named.items()}
-    values = {name: v.tolist() if hasattr(v, "tolist") else list(v) for name, v in (sweep or {}).items()}
+    named = chosen if isinstance(chosen, Mapping) else {_label(method): method for method in chosen}
+    if len(named) < len(chosen):
+        raise InputError("two methods have the same name. Give them labels, as in {'first': ..., 'second': ...}.")
+    table = {str(label): method if isinstance(method, Method) else Method(method) for label, method in named.items()}
+    values = {name: _listed(options) for name, options in (sweep or {}).items()}
     plan = Plan(task, table, values, trials, batch_size, seed, confidence, target_width, target_metric)
     if out is not None and not resume and (Path(out) / FILE_NAME).exists():
         raise InputError(f"{out} already holds a campaign. Choose another folder, or pass resume=True.")
     return run_campaign(
         plan, {"enable_progress_bar": progress, **(trainer or {})}, None if out is None else Path(out), resume
     )
+
+
+def _label(method: Any) -> str:
+    inner = getattr(method, "target", getattr(method, "func", method))
+    return inner if isinstance(inner, str) else getattr(inner, "__name__", type(inner).__name__)
+
+
+def _listed(values: Any) -> list[Any]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
 
 
 def build_scenario(kind: Any, parameters: Mapping[str, Any]) -> Scenario:
@@ -92,7 +104,10 @@ def run_campaign(
             trials = _resumed(file, trials.identity, plan)
         # One trial of each method finds a wrong option at once, and keeps the loading of kernels out of the times.
         dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
-        BatchRunner(plan, trainer.strategy.root_device, dtype).run(0, range(1), Trials(trials.identity))
+        BatchRunner(plan, trainer.strategy.root_device, dtype).run(0, range(1), first := Trials(trials.identity))
+        names = dict.fromkeys(name.split("[")[0] for label in plan.methods for name in Results(first).values(0, label))
+        if names and plan.target_metric not in (None, *names):
+            raise unknown("target_metric", plan.target_metric, names)
         if is_first_rank():
             on_ready()
         trainer.predict(CampaignModule(plan, trials, file, interruption), return_predictions=False)
@@ -107,12 +122,9 @@ def run_campaign(
 
 def _resumed(file: Path, identity: dict[str, Any], plan: Plan) -> Trials:
     trials = Trials.load(file)
-    before = trials.identity | trials.identity["parameters"]
-    now = identity | identity["parameters"]
-    for name in (name for name in before if name != "parameters" and before[name] != now.get(name)):
-        raise InputError(
-            f"{file.parent} was run with {name} = {before[name]}, not {now.get(name)}, so it cannot be resumed."
-        )
+    sections = (trials.identity["parameters"], identity["parameters"]), (trials.identity, identity)
+    for name, before, now in ((k, old[k], new.get(k)) for old, new in sections for k in old if old[k] != new.get(k)):
+        raise InputError(f"{file.parent} was run with {name} = {before}, not {now}, so it cannot be resumed.")
     if (most := max(trials.done.values(), default=0)) > plan.trials:
         raise InputError(f"{file.parent} already has {most} trials, more than the {plan.trials} asked for.")
     return trials

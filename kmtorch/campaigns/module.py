@@ -1,6 +1,7 @@
 """The LightningModule of a campaign. In a step, each rank runs one batch of one point."""
 
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +13,6 @@ from kmtorch.campaigns.batch import BatchRunner
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.results import Results, interval
 from kmtorch.campaigns.trials import Trials
-from kmtorch.errors import unknown
 from kmtorch.runtime.interruption import Interruption, ranks_of
 
 _FIRST_LOOK = 64
@@ -63,8 +63,6 @@ class CampaignModule(lightning.LightningModule):
         blocks = [Results(self.trials).values(point, label) for label in self.plan.methods]
         names = list(dict.fromkeys(name.split("[")[0] for block in blocks for name in block))
         wanted = self.plan.target_metric or next(iter([*self.plan.scenario.metrics, *names]), None)
-        if names and wanted not in names:
-            raise unknown("target_metric", wanted, names)
         columns = [c[:count] for block in blocks for name, c in block.items() if name.split("[")[0] == wanted]
         bounds = [
             interval(column[~np.isnan(column)], self.plan.confidence, wanted in self.trials.binary)
@@ -97,6 +95,13 @@ class CampaignModule(lightning.LightningModule):
 
     def on_predict_end(self) -> None:
         self._publish()
+        if self.plan.target_width is not None and not self.interruption.agreed and self.trainer.is_global_zero:
+            wide = [k for k in self._looks if not self._narrow_enough(k, self.trials.done[k])]
+            if wide:
+                warnings.warn(
+                    f"{len(wide)} point(s) miss the target width after {self.plan.trials} trials. Add more.",
+                    stacklevel=1,
+                )
 
     def _publish(self) -> None:
         """Save the trials, and send the running means to TensorBoard."""

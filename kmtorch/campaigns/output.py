@@ -39,12 +39,11 @@ def _trial_rows(results: Results, names: list[str]) -> Iterator[list[Any]]:
 
 
 def shown(row: Row, metric: Metric) -> list[float]:
-    """The row's mean, interval and median as displayed. In dB, an interval ends at most 10 below the mean."""
+    """The row's mean, interval and median as displayed."""
     values = [row[name] for name in ("mean", "ci_low", "ci_high", "median")]
     if not metric.decibels:
         return values
-    values[1] = max(values[1], values[0] / 10)
-    return [10 * math.log10(value) if value > 0 else math.nan for value in values]
+    return [10 * math.log10(value) if value > 0 else -math.inf if value <= 0 else value for value in values]
 
 
 def summary(results: Results, metrics: Mapping[str, Metric]) -> Table:
@@ -76,4 +75,4 @@ def summary(results: Results, metrics: Mapping[str, Metric]) -> Table:
         "ms each",
     ]
     note = " ".join(f"First failure of {label}: {error}." for label, error in results.trials.errors.items())
-    return Table(metric.label, header, rows, note)
+    return Table("Every trial failed" if name == "none" else metric.label, header, rows, note)

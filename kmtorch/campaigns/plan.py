@@ -5,7 +5,7 @@ import itertools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from kmtorch.errors import InputError, check_integer, check_number, unknown
 
 MAX_POINTS = 10_000
 MAX_TRIALS = 10**9
+_COLUMNS = ("method", "metric", "minus", "mean", "ci_low", "ci_high", "trials", "median", "failed", "trial", "seconds")
 
 
 def combinations(values: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
@@ -32,12 +33,11 @@ def _described(value: Any) -> Any:
         return str(value)
     if hasattr(value, "tolist"):
         return value.tolist()
-    named = value if hasattr(value, "__qualname__") else getattr(value, "func", type(value))
-    return (
-        [f"{named.__module__}.{named.__qualname__}", getattr(value, "keywords", None)]
-        if named is not value
-        else f"{named.__module__}.{named.__qualname__}"
-    )
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if hasattr(value, "__qualname__"):
+        return f"{value.__module__}.{value.__qualname__}"
+    return [type(value), vars(value)] if is_dataclass(value) else type(value)
 
 
 def _digest(path: Any) -> str | None:
@@ -79,6 +79,8 @@ class Plan:
         for name in self.sweep:
             if name not in self.parameters:
                 raise unknown("parameter", name, self.parameters)
+            if name in _COLUMNS:
+                raise InputError(f"a swept parameter cannot be called {name}, which names a column of the results.")
         assert self.scenarios  # Checks every point before any work.
 
     @property

@@ -70,6 +70,7 @@ def _draw(results: Results, rows: list[Row], metric: Metric, stem: Path, logarit
 
 def _curve(panel: Any, x: list[Any], values: np.ndarray, style: dict[str, str]) -> Any:
     mean, low, high, _ = values.T
+    low = np.where(np.isneginf(low), mean - 10, low)  # In dB, an interval that reaches 0 has no lower end to draw.
     if len(x) == 1 or isinstance(x[0], str):
         panel.vlines(x, low, high, color=style["color"])
         return panel.plot(x, mean, linestyle="none", **style)[0]

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from kmtorch.errors import InputError
+from kmtorch.solvers.quadratic import as_tensor
 from kmtorch.solvers.streams import Streams
 
 
@@ -25,6 +26,23 @@ class Metric:
     histogram: bool = False
 
 
+def _on_copies(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    """All methods share one case, so a user's function gets tensors of its own to change."""
+
+    def copy(value: Any) -> Any:
+        return value.clone() if isinstance(value, Tensor) else value
+
+    return function(*map(copy, arguments), **{name: copy(value) for name, value in keywords.items()})
+
+
+def answer(output: Any, name: str, like: Tensor) -> Tensor:
+    """The field ``name`` of a method's output, or the output itself, as a tensor shaped and typed as ``like``."""
+    value = as_tensor(f"the {name}", getattr(output, name, output), like, real=False)
+    if value.shape != like.shape:
+        raise InputError(f"the {name} must have shape {tuple(like.shape)}, not {tuple(value.shape)}.")
+    return value.to(like.dtype)
+
+
 @dataclass(frozen=True)
 class Method:
     """The name of a built-in method or the user's own function, and the options to call it with."""
@@ -35,7 +53,7 @@ class Method:
     def bound(self, family: Callable[..., Any] | None = None, **defaults: Any) -> Callable[..., Any]:
         """A function of the observations alone. A built-in method is reached through ``family``, with ``defaults``."""
         if callable(self.target):
-            return partial(self.target, **self.options)
+            return partial(_on_copies, self.target, **self.options)
         if family is None:
             raise InputError(
                 f"this scenario has no built-in method {self.target!r}; give it a function, or a _target_."

@@ -1,11 +1,10 @@
 """``kmtorch methods``."""
 
-import inspect
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from kmtorch.errors import choose
+from kmtorch.errors import choose, keyword_options
 from kmtorch.reports.tables import Table
 from kmtorch.solvers import bqp, simplex
 from kmtorch.wireless import alignment, completion, multicast, phase_retrieval
@@ -24,8 +23,7 @@ FAMILIES: dict[str, Mapping[str, Callable[..., Any]]] = {
 
 
 def _options(function: Callable[..., Any]) -> str:
-    parameters = inspect.signature(function).parameters.values()
-    return " ".join(f"{each.name}={each.default}" for each in parameters if each.kind is each.KEYWORD_ONLY)
+    return " ".join(f"{name}={default}" for name, default in keyword_options(function).items())
 
 
 def run(arguments: Namespace) -> None:

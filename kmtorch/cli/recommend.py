@@ -36,6 +36,8 @@ def run(arguments: Namespace) -> None:
         for best in lists:
             if not best.known:
                 say(f"User {best.user!r} is unknown, and gets the list of an average user.")
+            if not best.items:
+                say(f"User {best.user!r} has no item left with {arguments.min_support} ratings or more.")
             for rank, (item, rating) in enumerate(zip(best.items, best.ratings, strict=True), 1):
                 yield [
                     best.user,

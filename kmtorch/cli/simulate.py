@@ -1,5 +1,6 @@
 """``kmtorch simulate``."""
 
+import pkgutil
 import shlex
 import sys
 from argparse import Namespace
@@ -41,14 +42,12 @@ def run(arguments: Namespace) -> None:
 
 def _located(target: Any) -> Any:
     """What a ``_target_`` names. Modules in the current folder are found too."""
-    from hydra._internal.utils import _locate
-
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
-        return _locate(str(target))
-    except (ImportError, ValueError) as error:
-        raise InputError(f"cannot load the _target_ {target}: {error.__cause__ or error}") from error
+        return pkgutil.resolve_name(str(target))
+    except Exception as error:  # Importing runs the user's own code.
+        raise InputError(f"cannot load the _target_ {target}: {type(error).__name__}: {error}") from error
 
 
 def _planned(arguments: Namespace, config: Config) -> tuple["Plan", Config]:

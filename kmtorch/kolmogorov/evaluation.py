@@ -1,5 +1,6 @@
 """Scoring a model on held-out ratings."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -15,7 +16,13 @@ from kmtorch.ratings.table import Ratings
 
 def rows_of(model: FactorModel, ratings: Ratings) -> tuple[Tensor, Tensor, Tensor]:
     """For each rating: the model's rows of its user and its item, and its value."""
-    device = model.user_factors.device
+    device, (low, high) = model.user_factors.device, (model.scale.low, model.scale.high)
+    if (
+        len(ratings)
+        and not low - (high - low) / 4 <= ratings.values.min() <= ratings.values.max() <= high + (high - low) / 4
+    ):
+        span = f"{ratings.values.min():g} to {ratings.values.max():g}"
+        warnings.warn(f"these ratings run from {span}, but the model's scale is {low:g} to {high:g}.", stacklevel=1)
     users, items, values = (
         torch.from_numpy(column).to(device) for column in (ratings.users, ratings.items, ratings.values)
     )

@@ -43,7 +43,8 @@ def assign_roles(names: Sequence[str], needed: int, where: str, columns: Columns
         if len(names) > len(ROLES):
             raise InputError(
                 f"{where} has {len(names)} columns and no header. {advice} "
-                "For a matrix with one row per user, set the option wide (data.wide=true)."
+                "For a matrix with one row per user, set the option wide (data.wide=true), "
+                "and missing to the mark of a missing rating. For Jester, data=jester sets both."
             )
         return list(range(len(names) if needed > 2 else needed))
     guesses = [role_of(name) for name in names]

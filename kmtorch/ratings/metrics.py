@@ -7,7 +7,7 @@ from torch import Tensor
 def errors(predicted: Tensor, actual: Tensor) -> dict[str, float]:
     """RMSE and MAE, in the units of the ratings."""
     difference = predicted.to(torch.float64, copy=True).sub_(actual).abs_()
-    return {"rmse": float(difference.norm() / len(difference) ** 0.5), "mae": float(difference.mean())}
+    return {"rmse": float((difference @ difference / len(difference)).sqrt()), "mae": float(difference.mean())}
 
 
 def ranking(hits: Tensor, relevant: Tensor, k: int) -> dict[str, Tensor]:

@@ -39,7 +39,13 @@ class Narrator:
     def tastes(self, items_each: int = 6, limit: int | None = None) -> Table:
         tastes = describe_tastes(self.model, items_each)
         rows = [
-            [t.index, _percent(t.mass), _percent(t.breadth), [*map(self.name, t.likes)], [*map(self.name, t.dislikes)]]
+            [
+                t.index,
+                _percent(t.mass),
+                _percent(t.breadth),
+                ["Nearly everything"] if t.breadth > 0.97 else [*map(self.name, t.likes)],
+                ["Nearly everything"] if t.breadth < 0.03 else [*map(self.name, t.dislikes)],
+            ]
             for t in tastes[:limit]
         ]
         note = "Mass is the probability for the average user. Breadth is the chance of liking an item."

@@ -10,9 +10,14 @@ def eye_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def finite(tensor: Tensor) -> Tensor:
+    """With zeros for NaN and infinity, on which a decomposition would raise for the whole batch."""
+    return torch.where(tensor.isfinite(), tensor, 0)
+
+
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Ascending eigenvalues and eigenvectors of Hermitian matrices. Entries that are not finite count as zero."""
-    return torch.linalg.eigh(torch.where(matrix.isfinite(), matrix, 0))
+    return torch.linalg.eigh(finite(matrix))
 
 
 def inverse_root(matrix: Tensor) -> Tensor:

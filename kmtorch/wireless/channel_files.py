@@ -35,6 +35,10 @@ class Stack:
         return len(self.matrices)
 
     def draw(self, streams: Streams, rx: Array, tx: Array, blocks: int) -> list[Tensor]:
+        if len(streams) and int(streams.ids.max()) >= len(self):
+            warnings.warn(
+                f"the file's {len(self)} channels are used again, so the intervals are too narrow.", stacklevel=1
+            )
         chosen = ((streams.ids.cpu() + block) % len(self) for block in range(blocks))
         return [self.matrices[rows].to(streams.device, streams.dtype.to_complex()) for rows in chosen]
 
@@ -80,6 +84,7 @@ def read_channels(
     else:
         array = file.get("H", "channel", "channels", sole=True)
     array = array.reshape(array.shape + (1,) * (min(n_rx, n_tx) == 1 and 1 not in array.shape))
+    axes = axes and tuple(axis + array.ndim * (axis < 0) for axis in axes)
     fitting = [p for p in permutations(range(array.ndim), 2) if (array.shape[p[0]], array.shape[p[1]]) == (n_rx, n_tx)]
     options = [pair for pair in fitting if pair == axes] if axes else [p for p in fitting if p[0] < p[1]] or fitting
     if not options:

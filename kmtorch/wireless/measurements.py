@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kmtorch.array_files import ArrayFile
-from kmtorch.errors import InputError, check_integer, check_number, naming
+from kmtorch.errors import InputError, check_integer, check_number, choose, keyword_options, naming, unknown
 from kmtorch.wireless import completion, multicast, phase_retrieval
-from kmtorch.wireless.inputs import method_from
 from kmtorch.wireless.phase_retrieval.two_ace import DOUBTFUL
 from kmtorch.wireless.phase_retrieval.uses import beam_gain, svd_beams
 
@@ -34,19 +33,28 @@ class Job:
 
     def __post_init__(self) -> None:
         self.single, self.last = False, False
+        self.known: list[str] = []
 
     def setting(self, name: str, default: Any = None) -> Any:
         """A number or a small array, from the options or else from the file."""
+        self.known.append(name)
         if name in self.options:
+            self.file.optional(name)
             return self.options.pop(name)
         value = self.file.optional(name)
         if value is None or value.size != 1:
-            return default if value is None else (value.T if self.last else value).squeeze()
+            return default if value is None else value.squeeze() if self.single else value.T if self.last else value
         return (
             int(value.item())
             if value.dtype.kind == "f" and value.item() % 1 == 0 and abs(value.item()) < 1e15
             else value.item()
         )
+
+    def check_method(self, family: str, table: dict[str, Any]) -> None:
+        """Once all settings are taken: what is left must belong to the method."""
+        valid = [*self.known, *keyword_options(choose(f"{family} method", self.method, table))]
+        for name in self.options.keys() - valid:
+            raise unknown("option", name, valid)
 
     def shapes(self) -> dict[str, Any]:
         found = {name: self.setting(name) for name in ("rx_shape", "tx_shape")}
@@ -75,7 +83,8 @@ class Job:
 def _complete(job: Job) -> tuple[dict[str, Tensor], str]:
     samples, mask = job.stack("samples", job.file.get(*_SAMPLES)), job.like_stack(job.file.optional("mask"))
     noise, shapes = job.setting("noise_var"), job.shapes()
-    method_from("completion", completion.METHODS, job.method, job.options)
+    job.check_method("completion", completion.METHODS)
+    noise = noise.ravel() if isinstance(noise, np.ndarray) else noise
     if mask is None and not np.isnan(samples).any() and (samples == 0).any():
         raise InputError(
             f"{job.file.name} has zeros in samples, but no mask. Add one, or mark missing entries with NaN."
@@ -103,7 +112,7 @@ def _beams(job: Job, name: str, bits: int) -> NDArray[Any]:
     ):
         raise InputError(
             f"{job.file.name}: {name}_codes must be a matrix of whole numbers from 0 to {2**bits - 1}. "
-            f"Set phase_bits for other shifters."
+            f"Subtract 1 if yours count from 1, or set phase_bits for other shifters."
         )
     return np.exp(2j * np.pi / 2**bits * codes.astype(float))
 
@@ -126,7 +135,7 @@ def _magnitudes(job: Job) -> NDArray[Any]:
 def _retrieve(job: Job) -> tuple[dict[str, Tensor], str]:
     check_integer("phase_bits", bits := job.setting("phase_bits", 2), 1, 16)
     readings, shapes = _magnitudes(job), job.shapes()
-    method_from("phase retrieval", phase_retrieval.METHODS, job.method, job.options)
+    job.check_method("phase retrieval", phase_retrieval.METHODS)
     f, w = (_beams(job, name, bits) for name in ("precoder", "combiner"))
     job.single = readings.squeeze().ndim < 2 and f.ndim == w.ndim == 2
     if job.single:
@@ -174,7 +183,7 @@ def _design(job: Job) -> tuple[dict[str, Tensor], str]:
     channels = job.stack("channels", job.file.get(*_CHANNELS))
     names = "noise_var", "power", "error_bound", "interference_limit", "protected_error_bound", "bound"
     known = {name: value for name in names if (value := job.setting(name)) is not None}
-    method_from("multicast", multicast.METHODS, job.method, job.options)
+    job.check_method("multicast", multicast.METHODS)
     protected = job.like_stack(job.file.optional("protected"))
     if protected is not None and protected.ndim == 1:
         protected = protected[None]
@@ -207,4 +216,5 @@ def process(job: Job) -> tuple[dict[str, Tensor], str]:
         )
     with torch.no_grad():
         results, note = tasks[measured[0] if measured else _CHANNELS](job)
+    job.file.warn_of_unused()
     return job.written(results), note

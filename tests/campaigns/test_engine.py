@@ -2,6 +2,7 @@ import csv
 import os
 import signal
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -108,3 +109,24 @@ def test_a_signal_saves_and_stops(number, tmp_path):
     assert kmtorch.load_campaign(tmp_path).trials.done[0] == 30
     resumed = kmtorch.simulate(Location(), [method], trials=50, out=tmp_path, resume=True)
     assert resumed.rows == kmtorch.simulate(Location(), [method], trials=50).rows
+
+
+def test_methods_are_kept_apart(tmp_path):
+    def shifted(shift, x):
+        return x.add_(shift).mean(1)
+
+    results = kmtorch.simulate(Location(), [partial(shifted, 9), mean], {"samples": 5}, trials=100, out=tmp_path)
+    assert results.mean("mean", "error") == run().mean("mean", "error", samples=5)
+    with pytest.raises(InputError, match="cannot be resumed"):
+        kmtorch.simulate(Location(), [partial(shifted, 1), mean], {"samples": 5}, out=tmp_path, resume=True)
+    with pytest.raises(InputError, match="same name"):
+        kmtorch.simulate(Location(), [lambda x: x, lambda x: x])
+
+
+def test_a_wrong_shape_a_wrong_metric_and_a_missed_target_are_reported():
+    with pytest.raises(InputError, match="channel must have shape"):
+        kmtorch.simulate("completion", [lambda samples, *_: samples[:, :1]], trials=2)
+    with pytest.raises(InputError, match="Did you mean 'error'"):
+        run(target_width=1, target_metric="eror")
+    with pytest.warns(UserWarning, match="2 point.* miss the target"):
+        run(target_width=1e-4)

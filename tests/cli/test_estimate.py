@@ -68,3 +68,10 @@ def test_bad_files_are_named(command, variables, message):
     np.savez("bad.npz", **variables)
     error = command("estimate", "bad.npz", status=2).err
     assert message in error and "bad.npz" in error
+
+
+def test_a_column_is_per_realisation_and_unknown_variables_are_named(command):
+    np.savez("users.npz", channels=np.ones((3, 3, 1)), noise_var=[[1], [10], [100]], P=10)
+    with pytest.warns(UserWarning, match="variables P are not used"):
+        command("estimate", "users.npz")
+    assert np.load("users_estimate.npz")["min_snr"].tolist() == pytest.approx([1, 0.1, 0.01])

@@ -100,3 +100,8 @@ def test_published_optima(data_folder):
 def test_bad_input_is_named(S, v, options, message):
     with pytest.raises(InputError, match=message):
         solve_bqp(S, v, **options)
+
+
+def test_a_huge_penalty_proves_nothing():
+    found = solve_bqp(np.diag([1e10, 0, 0])[None], [[0, 1, 1]], "dmo", max_nodes=1)
+    assert found.lower_bound.item() <= -4 and not found.optimal.item()

@@ -103,3 +103,8 @@ def test_replaying_measured_sweeps(data_folder):
 def test_a_wrong_sound_is_named():
     with pytest.raises(InputError, match=r"shape \(2, 16\)"):
         align_beams(lambda f, w: torch.ones(2), batch=2, n_tx=4, n_rx=4, noise_var=1, method="exhaustive")
+
+
+def test_the_readings_may_have_any_unit():
+    H = channels("on_grid", 20, 8, 8).sgn()
+    assert aligned(1e-4 * H, "auto", 8, 8, 1e-10, mean_power=1e-8)[1].tolist() == pytest.approx([64e-8] * 20, rel=1e-3)

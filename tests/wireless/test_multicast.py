@@ -131,3 +131,10 @@ def test_users_who_cannot_be_served_are_named():
         design_beamformer(h)
     with pytest.raises(InputError, match=r"channels\[0, 0, 0\] is"):
         design_beamformer(h * np.nan)
+
+
+def test_very_tight_limits_leave_what_nulling_gives():
+    source = streams(4, dtype=torch.float64)
+    h, g = source.complex_normal(10, 8), source.complex_normal(2, 8)
+    nulled = design_beamformer(h @ torch.linalg.svd(g).Vh[:, 2:].mH).min_snr.mean()
+    assert design_beamformer(h, protected=g, interference_limit=1e-10).min_snr.mean() > 0.97 * nulled

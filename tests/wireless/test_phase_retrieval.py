@@ -176,3 +176,18 @@ def test_music_finds_the_departures():
     found, true = streams(1).uniform(2, 3).unbind(1)
     costs = (found.T - true).abs().numpy()
     assert uses.angle_error(found, true).item() == pytest.approx(costs[linear_sum_assignment(costs)].sum())
+
+
+def test_repeated_or_blind_probes_earn_no_confidence():
+    H = channels("rayleigh", 2, 6, 6)
+    f, w, b = probed(H, 30)
+    assert recover_channel(f.repeat(8, 1), w.repeat(8, 1), b.repeat(1, 8), "2ace").confidence.max() < 0.7
+    tracker = ChannelTracker()
+    assert not any(tracker.update(f, w, b).details["trusted"].any() for _ in range(3))
+    f, w = probed(H, 100)[0], w[:1].expand(100, -1)
+    assert recover_channel(f, w, ((w.conj() @ H) * f).sum(2).abs(), "2ace").confidence.max() < 0.2
+
+
+def test_one_receive_antenna():
+    H = channels("rayleigh", 3, 1, 16)
+    assert nmse_db(recover_channel(*probed(H, 47, 0), "2ace").channel, H, True).median() < -30

@@ -7,8 +7,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from kmtorch.campaigns.scenario import Method, Metric
-from kmtorch.campaigns.scenarios.mimo import Mimo, noise_variance
+from kmtorch.campaigns.scenario import Method, Metric, answer
+from kmtorch.campaigns.scenarios.mimo import Mimo, check_motion, noise_variance
 from kmtorch.errors import check_integer
 from kmtorch.solvers.streams import Streams
 from kmtorch.wireless.alignment import AlignmentResult, SimulatedSound, align_beams, track_beams
@@ -30,8 +30,8 @@ class Alignment(Mimo):
     """A user's method is called as ``align_beams`` is. The method ``oracle`` knows the channel, and sounds nothing."""
 
     metrics: ClassVar = {
-        "rate": Metric("Spectral efficiency, all slots charged (bit/s/Hz)"),
-        "paper_rate": Metric("Spectral efficiency, repeats free (bit/s/Hz)"),
+        "rate": Metric("Rate, all slots charged (bit/s/Hz)"),
+        "paper_rate": Metric("Rate, repeats free (bit/s/Hz)"),
         "right_beam": Metric("Probability of the best pair"),
         "soundings": Metric("Slots spent on sounding"),
         "train_rmse": Metric("RMSE on sounded pairs"),
@@ -94,7 +94,9 @@ class Alignment(Mimo):
 
     def score(self, case: Any, output: Any) -> dict[str, Tensor]:
         result, slots = output
-        f, w = (beam.to(case.channel) for beam in (result.precoder, result.combiner))
+        f, w = answer(result, "precoder", case.channel[:, 0]), answer(result, "combiner", case.channel[..., 0])
+        if (failed := getattr(result, "failed", None)) is not None:
+            f = f.masked_fill(failed[:, None], torch.nan)
         gain = energy((w.conj()[:, None] @ case.channel @ f[..., None])[:, 0, 0]) / (energy(f, 1) * energy(w, 1))
         details, capacity = getattr(result, "details", {}), (1 + gain / self.noise_var).log2()
         scores = {
@@ -140,8 +142,11 @@ class Tracking(Alignment):
     correlation: float = 0.95
     transition: float = 0.05
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_motion("blocks", self.blocks, self.correlation, self.transition)
+
     def draw(self, streams: Streams) -> Any:
-        check_integer("blocks", self.blocks, 1, 10_000)
         channels = self.channels(streams, self.blocks, self.correlation, self.transition)
         return [self._block(channel, streams.branch(f"noise {k}")) for k, channel in enumerate(channels)]
 

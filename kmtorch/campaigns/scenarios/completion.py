@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from kmtorch.campaigns.scenario import Method, Metric
+from kmtorch.campaigns.scenario import Method, Metric, answer
 from kmtorch.campaigns.scenarios.mimo import Mimo, noise_variance
-from kmtorch.errors import check_integer, unknown
+from kmtorch.errors import InputError, check_integer, unknown
 from kmtorch.solvers.streams import Streams
 from kmtorch.wireless.completion import CompletionResult, estimate_channel
 from kmtorch.wireless.completion.costs import energy_rank, gcg_alt_flops, omp_flops
@@ -94,9 +94,11 @@ class Completion(Mimo):
                 CompletionResult(channel, energy_rank(channel), torch.zeros_like(channel.real[:, 0, 0])),
                 method,
             )
+        if self.training == "inductive" and method.target in ("omp", "two_stage", "self_calibrating"):
+            raise InputError("inductive features have no array structure. Choose methods=[gcg_alt].")
         estimator = method.bound(estimate_channel, rx_shape=self.rx, tx_shape=self.tx, seed=seed)
         result = estimator(samples, mask, noise_variance("pnr_db", self.pnr_db))
-        estimate = getattr(result, "channel", result)
+        estimate = answer(result, "channel", channel)
         return (
             estimate if self.training == "entries" else from_features(estimate, self._features(channel)),
             result,

@@ -1,6 +1,7 @@
 """The arrays and channels that the point-to-point scenarios share."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,7 +11,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from kmtorch.campaigns.scenario import Scenario
-from kmtorch.errors import InputError, check_number, choose
+from kmtorch.errors import InputError, check_integer, check_number, choose
 from kmtorch.solvers.streams import Streams
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.channel_files import read_channels
@@ -33,7 +34,13 @@ def _read(reader: Callable[..., Any], path: str, stamp: Any, *arguments: Any, **
 
 def parse_axes(text: Any) -> tuple[int, ...] | None:
     """Axes written as text, since a list would be swept."""
-    return tuple(int(character) for character in str(text or "") if character.isdecimal()) or None
+    return tuple(map(int, re.findall(r"-?\d", str(text or "")))) or None
+
+
+def check_motion(name: str, blocks: int, correlation: float, transition: float) -> None:
+    check_integer(name, blocks, 1, 10_000)
+    check_number("correlation", correlation, 0, 1)
+    check_number("transition", transition, 0, 1)
 
 
 def noise_variance(name: str, decibels: float) -> float:
@@ -87,8 +94,6 @@ class Mimo(Scenario):
         self, streams: Streams, blocks: int = 1, correlation: float = 1, transition: float = 0
     ) -> list[Tensor]:
         """The channel (B, Nr, Nt) in each block, element errors included. A file's channels move as it says."""
-        check_number("correlation", correlation, 0, 1)
-        check_number("transition", transition, 0, 1)
         source, sides = streams.branch("channel"), (self.rx, self.tx)
         if self.channel_file is not None:
             axes = parse_axes(self.channel_axes)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from kmtorch.campaigns.scenario import Method, Metric, Scenario
+from kmtorch.campaigns.scenario import Method, Metric, Scenario, answer
 from kmtorch.campaigns.scenarios.mimo import noise_variance, parse_axes, read_once
 from kmtorch.errors import check_integer, check_number
 from kmtorch.solvers.streams import Streams
@@ -81,7 +81,7 @@ class Multicast(Scenario):
 
     def score(self, case: Group, output: Any) -> dict[str, Tensor]:
         """The beam is judged here, and first turned down if it breaks a limit."""
-        w, error = getattr(output, "beamformer", output), self.error * self.antennas**0.5
+        w, error = answer(output, "beamformer", case.channels[:, 0]), self.error * self.antennas**0.5
         norm, load = energy(w, 1).sqrt(), energy(w, 1).sqrt()
         if self.protected:
             load = load.maximum(

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from kmtorch.campaigns.scenario import Method, Metric
-from kmtorch.campaigns.scenarios.mimo import Mimo, noise_variance
+from kmtorch.campaigns.scenario import Method, Metric, answer
+from kmtorch.campaigns.scenarios.mimo import Mimo, check_motion, noise_variance
 from kmtorch.errors import check_integer, check_options
 from kmtorch.solvers.dense import eigh
 from kmtorch.solvers.streams import Streams
@@ -129,13 +129,14 @@ class PhaseRetrieval(Mimo):
         )
 
     def score(self, case: Any, output: Any) -> dict[str, Tensor]:
-        H, estimate = case.channel, getattr(output, "channel", output)
+        H = case.channel
+        estimate = H if isinstance(output, tuple) or output is H else answer(output, "channel", H)
         gain = uses.beam_gain(H, *(output if isinstance(output, tuple) else uses.svd_beams(estimate)))
         scores = {"gain_db": 10 * gain.clamp_min(1e-10).log10()}
         if self.spectrum and not isinstance(output, tuple):
             running = eigh(estimate @ estimate.mH)[0].flip(1).cumsum(1)
             scores["spectrum"] = running / running[:, -1:]
-        if isinstance(output, tuple) or estimate is H:
+        if estimate is H:
             return scores
         scores |= {"nmse": _nmse(estimate, H)} | (
             {"confidence": output.confidence} if hasattr(output, "confidence") else {}
@@ -171,10 +172,13 @@ class MovingChannel(PhaseRetrieval):
     correlation: float = 0.999
     transition: float = 0.0
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_motion("intervals", self.intervals, self.correlation, self.transition)
+        check_integer("jump", 1 if self.jump is None else self.jump, 1)
+
     def draw(self, streams: Streams) -> Any:
-        check_integer("intervals", self.intervals, 1, 10_000)
         first = self.intervals + 1 if self.jump is None else self.jump
-        check_integer("jump", first, 1)
         before, after = (
             self.channels(s, self.intervals, self.correlation, self.transition)
             for s in (streams, streams.branch("jump"))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from kmtorch.campaigns.scenario import Method, Metric, Scenario
@@ -42,10 +41,11 @@ class Replay(Scenario):
 
     def run(self, case: Any, method: Method) -> Any:
         history, sweeps = case
-        used = torch.zeros_like(sweeps, dtype=torch.bool)
+        used: list[int] = []
 
         def measure(beams: Tensor) -> Tensor:
-            if bool((used.scatter_(1, beams, True).sum(1) > self.budget).any()):
+            used.append(beams.shape[1])
+            if sum(used) > self.budget:
                 raise InputError(f"it sounded more than the budget of {self.budget} beams.")
             return sweeps.gather(1, beams)
 

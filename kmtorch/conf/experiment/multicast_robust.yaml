@@ -5,4 +5,5 @@ scenario:
   users: 30
   protected: 4
   error: [0, 0.01, 0.02, 0.04]
+methods: [auto, lpa_sd, subgradient]  # The others only turn their power down.
 campaign: {trials: 48, batch_size: 48}

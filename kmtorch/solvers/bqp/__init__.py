@@ -132,9 +132,10 @@ def _certificate(S: Tensor, v: Tensor, found: State, lowest: Tensor, proved: Ten
     """Round the bound up where every objective is a whole number, and see whether it meets the objective."""
     S, v = S.double(), v.double()
     terms = (S + S.mT).triu(1) + torch.diag_embed(S.diagonal(dim1=1, dim2=2) - 2 * v)
-    slack = 1e-9 * terms.abs().sum((1, 2))
-    lowest = torch.where((terms == terms.round()).flatten(1).all(1), (lowest - slack).ceil().maximum(lowest), lowest)
-    optimal = (objective(S, v, found["x"].double()) - lowest <= slack) | (slack == 0)
+    lowest = lowest - 1e-14 * v.shape[1] * terms.abs().sum((1, 2))  # What rounding may have added.
+    whole, value = (terms == terms.round()).flatten(1).all(1), objective(S, v, found["x"].double())
+    lowest = torch.where(whole, lowest.ceil(), lowest)
+    optimal = (value - lowest <= torch.where(whole, 0.5, 1e-9 * value.abs())) | ~terms.flatten(1).any(1)
     optimal = optimal if proved is None else optimal | proved
     reached = found["objective"]
     return {"lower_bound": torch.where(optimal, reached, lowest.to(reached).minimum(reached)), "optimal": optimal}

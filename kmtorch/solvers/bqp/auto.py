@@ -1,5 +1,6 @@
 """The default method."""
 
+from kmtorch.errors import check_integer
 from kmtorch.solvers.backend import use_kernels
 from kmtorch.solvers.batching import State
 from kmtorch.solvers.bqp.exhaustive import exhaustive
@@ -9,6 +10,8 @@ from kmtorch.solvers.bqp.problem import Problem
 
 def auto(problem: Problem, *, episodes: int | None = None, steps: int | None = None) -> State:
     """Enumeration while that is about as fast as searching, and beyond that a ``local_search`` that grows with D."""
+    for name, value in (("episodes", episodes), ("steps", steps)):
+        check_integer(name, 1 if value is None else value)
     dim = problem.v.shape[1]
     if dim <= (18 if use_kernels(problem.v) and episodes is None else 16):
         return exhaustive(problem)

@@ -27,6 +27,7 @@ def read_problems(path: PathLike, batch_axis: str | None = None) -> Problems:
         return matrix[None], np.zeros((1, len(matrix)))
     file = read_arrays(path)
     S, v = file.get("S", "Q", sole=True), file.optional("v")
+    file.warn_of_unused()
     if S.ndim not in (2, 3):
         raise InputError(f"{path}: S must have shape (D, D), (B, D, D) or (D, D, B), not {S.shape}.")
     last = S.ndim == 3 and file.batch_is_last(

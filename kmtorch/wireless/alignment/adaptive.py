@@ -18,14 +18,18 @@ _CLEAR = 0.5
 _BINS = 64
 
 
-def auto(link: Link, previous: State | None = None, *, mobility: float = 0.1) -> State:
-    """``mobility`` is the assumed chance that the path has moved by up to a beam since the ``previous`` block."""
+def auto(link: Link, previous: State | None = None, *, mobility: float = 0.1, mean_power: float = 1.0) -> State:
+    """``mobility`` is the assumed chance that the path has moved by up to a beam since the ``previous`` block.
+
+    ``mean_power`` is that of the channel's entries, in the units of the readings. It must be right within about 6 dB.
+    """
+    check_number("mean_power", mean_power, positive=True)
     check_number("mobility", mobility, 0, 1)
     if link.pairs > MAX_PAIRS:
         raise InputError(f"auto takes up to {MAX_PAIRS:,} beam pairs, not {link.pairs:,}. Use hierarchical.")
     tx, rx = (Side.of(array, link, book) for array, book in zip((link.tx, link.rx), link.codebooks, strict=True))
     powers, chances = path_powers(link.noise_var)
-    noise = link.noise_var.clamp_min(1e-6)
+    noise = (link.noise_var / mean_power).clamp_min(1e-6)
     snr, fresh = powers / noise[:, None], chances[:, None, None].expand(-1, len(tx.steps), len(rx.steps))
     fresh = fresh / fresh.sum()
     belief = (
@@ -47,7 +51,9 @@ def auto(link: Link, previous: State | None = None, *, mobility: float = 0.1) ->
         rows, choice = rows[going], plan["choice"][going]
         chosen = torch.zeros_like(pair).index_copy_(0, rows, choice)[:, None]
         live = torch.zeros_like(link.failed).index_fill_(0, rows, True)[:, None]
-        reading = link.sound(tx.beams[chosen // len(rx.beams)], rx.beams[chosen % len(rx.beams)], live)[:, 0] / noise
+        reading = link.sound(tx.beams[chosen // len(rx.beams)], rx.beams[chosen % len(rx.beams)], live)[:, 0] / (
+            noise * mean_power
+        )
         seen = patterns[0][choice // len(rx.beams)], patterns[1][choice % len(rx.beams)]
         cells, levels = update(belief, rows, snr[rows], reading[rows].clamp_max(1e12), *seen)
     return {"pair": pair, "belief": belief}

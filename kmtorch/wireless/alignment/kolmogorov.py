@@ -41,6 +41,7 @@ def km(
     powers, shape = link.survey(pattern, repeats), (link.batch, link.tx.size, link.rx.size)
     mask, observed = pattern.expand(link.batch, -1).view(shape), (powers >= threshold).to(powers).mean(1).view(shape)
     theta, psi = fit_many(observed, mask, dim, rounds, solvers, link.seed, relaxed)
+    psi = psi * mask.any(1)[..., None]  # Nothing is known of a beam that was not sounded.
     predicted = theta @ psi.mT
     scores = predicted.masked_fill(~(mask.any(2, keepdim=True) & mask.any(1, keepdim=True)), -1).flatten(1)
     tied = scores >= scores.amax(1, keepdim=True) - 1e-3

@@ -104,6 +104,6 @@ class SimulatedSound:
         else:
             signal = ((w.conj() @ self._channels) * f).sum(2)
         live = gains > 0
-        noise = self._streams.complex_normal_at(self.slots[:, None] + live.cumsum(1))
+        noise = self._streams.complex_normal_at(self.slots[:, None] + live.long().cumsum(1))
         self.slots = self.slots + live.sum(1)
         return energy(signal.add_(noise, alpha=self._deviation)) * live

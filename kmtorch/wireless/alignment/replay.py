@@ -121,7 +121,7 @@ def select_beam(
 
     ``measure(beams (B, K))`` returns their linear powers, and ``history`` (sweeps, beams) holds earlier full sweeps.
     """
-    count = history.shape[1]
+    count = non_negative("history", history, history.shape, history, positive=True).shape[1]
     check_integer("budget", budget, 1, count)
     first, promise = method_from("replay", METHODS, method, options)(10 * history.log10(), budget, **options)
     levels, mask = history.new_zeros(batch, count), history.new_zeros(batch, count, dtype=torch.bool)
@@ -130,5 +130,8 @@ def select_beam(
             beams = torch.full((batch, 1), (2 * step + 1) * count // (2 * first), device=history.device)
         else:
             beams = promise(levels, mask).masked_fill(mask, -torch.inf).argmax(1, keepdim=True)
-        levels, mask = levels.scatter(1, beams, 10 * measure(beams).log10()), mask.scatter(1, beams, True)
+        powers = non_negative("the measured power", measure(beams), beams.shape, history).clamp_min(
+            1e-3 * history.min()
+        )
+        levels, mask = levels.scatter(1, beams, 10 * powers.log10()), mask.scatter(1, beams, True)
     return levels.masked_fill(~mask, -torch.inf).argmax(1)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from kmtorch.errors import check_integer
 from kmtorch.solvers.batching import State, iterate
-from kmtorch.solvers.dense import eigh, eye_like, inverse_root, solve_hermitian
+from kmtorch.solvers.dense import eigh, eye_like, finite, inverse_root, solve_hermitian
 from kmtorch.wireless.inputs import energy
 from kmtorch.wireless.multicast.problem import Problem
 
@@ -34,7 +34,7 @@ def relax(channels: Tensor) -> tuple[Tensor, Tensor]:
         return (H.mT * y[:, None]) @ H.conj()
 
     def longest(root: Tensor, change: Tensor, ratios: Tensor) -> Tensor:
-        lowest = torch.linalg.eigvalsh((root @ change @ root.mH).nan_to_num(0, 0, 0))[:, 0]
+        lowest = torch.linalg.eigvalsh(finite(root @ change @ root.mH))[:, 0]
         return (-0.9 / lowest.minimum(ratios.amin(1)).clamp_max(-0.9))[:, None]
 
     def step(s: State, _: int) -> State:

@@ -15,6 +15,7 @@ from kmtorch.wireless.multicast.problem import Problem
 _TEMPERATURE = (0.75, 0.002)
 _LENGTH = (0.6, 0.001)
 _LINGER = 2.0  # Basins are chosen early, so the schedule starts slowly.
+_TIGHT = 300.0
 _MOMENTUM = 0.85
 _CULLS = (0.62, 0.7, 0.78, 0.86)  # How far into the run half of the starts are dropped.
 
@@ -22,6 +23,19 @@ _CULLS = (0.62, 0.7, 0.78, 0.86)  # How far into the run half of the starts are 
 def smoothed(problem: Problem, *, starts: int = 48, iterations: int = 240) -> State:
     check_integer("starts", starts, 1, 4096)
     check_integer("iterations", iterations, 1)
+    u, protected = _anneal(problem, starts, iterations), problem.channels[:, problem.users :]
+    if 0 < protected.shape[1] < protected.shape[2] and len(
+        rows := (energy(protected, 2).amax(1) > _TIGHT).nonzero()[:, 0]
+    ):
+        # Tight limits make a valley too narrow to follow, so the beams that null those receivers are searched too.
+        some = replace(problem, channels=problem.channels[rows], errors=problem.errors[rows])
+        free = torch.linalg.qr(protected[rows].mT, mode="complete").Q[..., protected.shape[1] :]
+        nulling = _anneal(replace(some, channels=some.channels @ free.conj()), starts, iterations)[:, None] @ free.mT
+        u[rows] = some.best_of(torch.cat([u[rows, None], nulling], 1))[:, 0]
+    return {"u": u}
+
+
+def _anneal(problem: Problem, starts: int, iterations: int) -> Tensor:
     h, users = problem.channels, problem.users
     u = unit(problem.normals(starts, h.shape[2])).expand(len(h), -1, -1)
     velocity, level, adjoint = torch.zeros_like(u), torch.ones_like(u.real[..., :1]), h.mH.resolve_conj().contiguous()
@@ -38,7 +52,7 @@ def smoothed(problem: Problem, *, starts: int = 48, iterations: int = 240) -> St
         if index in culls:
             kept = value.topk(-(-u.shape[1] // 2), 1).indices
             u, velocity, level = (tensor.take_along_dim(kept, 1) for tensor in (u, velocity, level))
-    return {"u": problem.best_of(u)[:, 0]}
+    return problem.best_of(u)[:, 0]
 
 
 def _soft_ascent(

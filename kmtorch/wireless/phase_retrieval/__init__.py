@@ -23,9 +23,6 @@ METHODS: dict[str, Callable[..., State]] = {
     **{method.__name__: method for method in (auto, sparse, nuclear, phaselift, plomp, plgamp)},
 }
 
-# With fewer probes than this, too few can be held out for a high confidence to mean anything.
-_FULL_EVIDENCE = 48
-
 
 @dataclass(frozen=True)
 class RecoveryResult:
@@ -65,5 +62,5 @@ def recover_channel(
     found = in_chunks(
         lambda rows: estimator(problem.select(rows), **options), {"rows": members}, size * like.element_size()
     )
-    confidence = found.pop("confidence").clamp(0, 1) * min(1, len(probes) / min(_FULL_EVIDENCE, 4 * unknowns))
+    confidence = found.pop("confidence").clamp(0, 1) * probes.evidence
     return RecoveryResult(scaled(found.pop("x"), scale[:, None]).view(-1, *probes.shape), confidence, found)

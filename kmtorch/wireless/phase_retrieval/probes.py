@@ -6,12 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.dense import eye_like
+from kmtorch.solvers.dense import eigh, eye_like
 from kmtorch.solvers.streams import Streams
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.inputs import energy
 
 HELD_OUT = 0.05
+_FULL_EVIDENCE = 48
 
 
 def apply(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -61,6 +62,21 @@ class Probes:
     def adjoint(self, y: Tensor) -> Tensor:
         return apply(y, self.matrix.conj())
 
+    def repeats(self, others: "Probes") -> Tensor:
+        """Whether each probe is also among the ``others``, up to a phase: (P, M)."""
+        streams = Streams(0, self.precoders.real.new_zeros(1).long(), self.precoders.real.dtype)
+        tests = [streams.complex_normal(size, 4) for size in self.shape]
+        ours, theirs = (((p.combiners.conj() @ tests[0]) * (p.precoders @ tests[1])).abs() for p in (self, others))
+        distances = torch.cdist(ours, theirs, compute_mode="donot_use_mm_for_euclid_dist")
+        return (distances <= 1e-4 * ours.norm(dim=2, keepdim=True)).any(2)
+
+    @cached_property
+    def evidence(self) -> Tensor:
+        """From 0 to 1 (P,): less if the beams miss part of an array, or are too few to hold enough out."""
+        spans = [eigh(side.mH @ side)[0] for side in (self.precoders, self.combiners)]
+        seen = [(values > 1e-5 * values[:, -1:]).to(values).mean(1) for values in spans]
+        return seen[0] * seen[1] * min(1, len(self) / min(_FULL_EVIDENCE, 4 * self.shape[0] * self.shape[1]))
+
     def subset(self, probes: Tensor) -> "Probes":
         return Probes(self.precoders[:, probes], self.combiners[:, probes])
 
@@ -104,6 +120,8 @@ class Problem:
             replace(self, probes=part, magnitudes=self.magnitudes[:, rows], weights=self.weights[:, rows])
             for part, rows in ((probes, order[:kept]), (self.probes.subset(order[kept:]), order[kept:]))
         )
+        if kept < count:  # A repeat of a test probe must not be fitted either.
+            first = replace(first, weights=first.weights * ~probes.repeats(second.probes))
         return first, second
 
     def misfit(self, x: Tensor) -> Tensor:

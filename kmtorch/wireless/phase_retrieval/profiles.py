@@ -18,7 +18,9 @@ PROFILES = {
 
 
 def profile_ranks(shape: tuple[int, int]) -> list[int]:
-    return [1, *(math.ceil(factor * math.sqrt(min(shape))) for factor in (0.5, 0.7, 1, 2))]
+    """A rank that no channel of this shape exceeds asks for nothing, and must not bind the candidates either."""
+    ranks = 1, *(math.ceil(factor * math.sqrt(min(shape))) for factor in (0.5, 0.7, 1, 2))
+    return [rank if rank < min(shape) else max(shape) for rank in ranks]
 
 
 def profile_shares(name: str | None, probes: Tensor, unknowns: int) -> Tensor:

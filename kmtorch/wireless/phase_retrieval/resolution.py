@@ -57,11 +57,15 @@ def sweep_beams(array: Array, count: int, calibration: Tensor, bits: int = 2) ->
 
 
 def wide_beam(array: Array, calibration: Tensor, bits: int = 2) -> Tensor:
-    """A nearly omnidirectional beam (B, 1, N): a chirp along each axis."""
+    """A nearly omnidirectional beam (B, 1, N): of many disturbed chirps, the one whose deepest null is shallowest."""
     places = array.positions(calibration)
-    return quantise_phases(
-        phasor(math.pi * (places.square() / places.new_tensor(array.shape)).sum(1)) * calibration[:, None], bits
+    streams = Streams(0, places.new_zeros(1).long(), places.dtype)
+    chirps = (
+        math.pi * (places.square() / places.new_tensor(array.shape)).sum(1) * streams.uniform(256, 1, low=0.6, high=1.4)
     )
+    beams = quantise_phases(phasor(chirps + 0.3 * streams.normal(256, array.size)) * calibration[:, None], bits)
+    gains = ((beams * calibration.conj()[:, None]) @ array.response(array.grid(2, places)).mH).abs()
+    return beams.take_along_dim(gains.amin(2).argmax(1)[:, None, None], 1)
 
 
 def recover_at_resolution(

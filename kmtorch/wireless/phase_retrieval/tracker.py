@@ -1,5 +1,6 @@
 """Following a moving channel, one interval of probes at a time."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from kmtorch.errors import InputError, check_integer, check_number
 from kmtorch.wireless.inputs import method_from, scaled
 from kmtorch.wireless.phase_retrieval import METHODS, RecoveryResult
+from kmtorch.wireless.phase_retrieval.probes import Probes
 from kmtorch.wireless.phase_retrieval.readings import checked_problem, checked_readings
 from kmtorch.wireless.phase_retrieval.two_ace import incremental
 
@@ -51,6 +53,9 @@ class ChannelTracker:
             raise InputError(f"the tracker follows channels of shape {tuple(last.channel.shape)}, not {shape}.")
         x = f.new_zeros(len(b), shape[1] * shape[2]) if last is None else last.channel.flatten(1)
         newest, scale = checked_problem(f, w, b, *self._settings)
+        if last is not None:  # Probes that were fitted before can show a change, but cannot earn trust.
+            known = torch.stack([Probes(f, w).repeats(Probes(*old[:2])).expand_as(b) for old in self._intervals]).any(0)
+            newest = replace(newest, weights=newest.weights * (last.details["trusted"][:, None] | ~known))
         confidence = 1 - newest.misfit(scaled(x, 1 / scale.clamp_min(1e-30)[:, None]))
         holds, agreement = confidence >= self._threshold, confidence.clamp(0, 1)
         purged = torch.zeros_like(holds) if last is None else last.details["trusted"] & ~holds
@@ -66,7 +71,7 @@ class ChannelTracker:
             x[rows] = incremental(problem.select(rows), x[rows])
         if len(rows := (~holds).nonzero()[:, 0]):
             found = self._estimator(problem.select(rows))
-            x[rows], confidence[rows] = found["x"], found["confidence"]
+            x[rows], confidence[rows] = found["x"], found["confidence"] * problem.probes.select(rows).evidence
         details = {
             "trusted": confidence >= self._threshold,
             "purged": purged,
