@@ -88,6 +88,7 @@ def completion(options: Namespace) -> None:
     found, each = best_of_threads(
         references.gcg_alt, [(y, m, 0.01) for y, m in zip(Y.astype(complex), mask, strict=True)]
     )
+    found = np.stack([estimate for estimate, _ in found])
     rows.append(["gcg_alt in NumPy", each, decibels((abs(found - H) ** 2).sum((1, 2)) / (abs(H) ** 2).sum((1, 2)))])
     rows = [[*row, row[1] / rows[0][1]] for row in rows]
     publish(
@@ -100,7 +101,7 @@ def completion(options: Namespace) -> None:
 def phase_retrieval(options: Namespace) -> None:
     scenario, rows = PhaseRetrieval(), []
     for name in ("2ace", "auto"):
-        case, output, each = batched(options, scenario, Method(name), 32, 1)
+        case, output, each = batched(options, scenario, Method(name), 64, 1)
         rows.append([name, each, decibels(scenario.score(case, output)["nmse"], np.mean)])
     reference = references.TwoAce(case.precoders.cpu().numpy(), case.combiners.cpu().numpy())
     readings = case.samples(case.precoders, case.combiners).abs().double().cpu().numpy()
@@ -108,14 +109,14 @@ def phase_retrieval(options: Namespace) -> None:
     errors = scenario.score(case, torch.tensor(np.stack(found)).to(case.channel))["nmse"]
     rows.append(["2ace in NumPy", each, decibels(errors, np.mean)])
 
-    tracker, sites = ChannelTracker(window=3), draw(options, MovingChannel(intervals=8, jump=None), 0, 32)
-    for site in sites[:8]:
+    tracker, updates = ChannelTracker(window=3), []
+    for site in draw(options, MovingChannel(intervals=10, jump=None), 0, 32)[:10]:
         found, seconds = timed(
             tracker.update, site.precoders, site.combiners, site.samples(site.precoders, site.combiners).abs()
         )
-    rows.append(
-        ["an incremental update", 1e3 * seconds / 32, decibels(scenario.score(sites[7], found)["nmse"], np.mean)]
-    )
+        if bool((found.details["agreement"] >= 0.75).all()):  # No member needed a fresh start.
+            updates.append((1e3 * seconds / 32, decibels(scenario.score(site, found)["nmse"], np.mean)))
+    rows.append(["an incremental update", *map(float, np.median(updates, 0))])
     rows = [[*row, row[1] / rows[0][1]] for row in rows]
     peak = peak_memory(
         "import kmtorch; kmtorch.simulate('phase_retrieval', '2ace', trials=4, n_tx=32, n_rx=32, probes=2048)"

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -71,9 +72,11 @@ def read_ratings(
         frame = _from_file(source, 3, columns, separator, encoding, member, lambda t: from_text(t, 3, columns, header))
     if not len(frame.columns[0]):
         raise InputError(f"{frame.name} holds no ratings.")
-    users, user_ids = to_ids(frame.columns[0], "user", frame.place)
-    items, item_ids = to_ids(frame.columns[1], "item", frame.place)
-    values = to_numbers(frame.columns[2], frame.place, decimal)
+    with ThreadPoolExecutor(1) as helper:
+        numbers = helper.submit(to_numbers, frame.columns[2], frame.place, decimal)
+        users, user_ids = to_ids(frame.columns[0], "user", frame.place)
+        items, item_ids = to_ids(frame.columns[1], "item", frame.place)
+        values = numbers.result()
     times = to_times(frame.columns[3]) if len(frame.columns) > 3 else None
     notes = frame.notes + ["timestamps not understood, so not kept"] * (len(frame.columns) > 3 and times is None)
     ratings = Ratings(users, items, values, user_ids, item_ids, _scale(values, scale, frame), times)

@@ -37,7 +37,14 @@ def test_the_operator_and_its_adjoint():
     torch.testing.assert_close(probes.gram, probes.matrix @ probes.matrix.mH)
 
 
-def test_the_profile_holds_after_projection():
+def test_nuclear_shrinkage_agrees_with_the_svd(backend):
+    x = streams(2).complex_normal(1, 24)
+    U, values, Vh = torch.linalg.svd(x.view(2, 6, 4), full_matrices=False)
+    shrunk = reshape_spectrum(x, (6, 4), torch.zeros(2, 5), torch.full((2,), 2.0))
+    torch.testing.assert_close(shrunk.view(2, 6, 4), U * (values - 2).clamp_min(0)[:, None] @ Vh, atol=1e-4, rtol=0)
+
+
+def test_the_profile_holds_after_projection(backend):
     x, shares = streams(4).complex_normal(1, 256), torch.tensor([PROFILES["A2"]] * 4)
     shaped = reshape_spectrum(x, (16, 16), shares)
     running = torch.linalg.svdvals(shaped.view(4, 16, 16)).square().cumsum(1)

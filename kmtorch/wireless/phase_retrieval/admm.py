@@ -34,7 +34,8 @@ class Admm:
         ``jointly`` fits the norm over the candidates to each magnitude, and otherwise each candidate by itself.
         """
         shape, shaped = problem.probes.shape, self.nuclear > 0 or bool(shares.any())
-        own = [problem.probes.matrix, problem.probes.inverse] if len(problem.probes.precoders) > 1 else []
+        probes, own = problem.probes, len(problem.probes.precoders) > 1
+        operator = {"A": probes.matrix, "conjugate": probes.matrix.conj().resolve_conj(), "inverse": probes.inverse}
 
         def project(e: Tensor, s: State) -> Tensor:
             return (
@@ -45,8 +46,7 @@ class Admm:
 
         def step(s: State, index: int) -> State:
             # The multipliers are kept divided by mu, inside the sums y = Y - M / mu and z = Z - N / mu.
-            matrix, inverse = (s["A"], s["inverse"]) if own else (problem.probes.matrix, problem.probes.inverse)
-            x, ax = _least_squares(matrix, inverse, s["y"], s["z"])
+            x, ax = _least_squares(s if own else operator, s["y"], s["z"])
             checking = index % _CHECK_EVERY == _CHECK_EVERY - 1
             old = s["Y"].clone() if checking else None
             sums = _fit_magnitudes(ax, s["Y"], s["y"], s["b"], s["weights"], s["mu"], jointly)
@@ -65,7 +65,7 @@ class Admm:
             limit = (self.tolerance * size.sqrt() + 1e-8 * (x[0].numel() + ax[0].numel()) ** 0.5).square()
             done = ~(primal > limit)
             if len(rows := (done & (sums[:, 1] > limit / 100)).nonzero()[:, 0]):
-                change = apply(s["Y"][rows] - old[rows], (matrix[rows] if own else matrix).conj())
+                change = apply(s["Y"][rows] - old[rows], s["conjugate"][rows] if own else operator["conjugate"])
                 done[rows] = s["mu"][rows].square() * (energy(change, 1, 2) + moves[rows, 1]) <= limit[rows]
             return new | {"done": done}
 
@@ -78,19 +78,17 @@ class Admm:
         Y, Z = ax.clone(), project(scaled(x, ratio), s | {"mu": s["mu"] + 1})
         _fit_magnitudes(ax, Y, ax.clone(), b, weights, 0 * s["mu"], jointly)
         s |= {"Y": Y, "y": Y.clone(), "Z": Z, "z": Z.clone(), "combined": s["mu"] + torch.inf, "done": s["mu"] < 0}
-        last = iterate(
-            step, s | dict(zip(("A", "inverse"), own, strict=False)), self.max_iterations, _CHECK_EVERY, in_step=True
-        )
+        last = iterate(step, s | (operator if own else {}), self.max_iterations, _CHECK_EVERY, in_step=True)
         return last["Z"], last["iterations"]
 
 
-def _least_squares(matrix: Tensor, inverse: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+def _least_squares(s: State, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     """X = argmin |AX - y|^2 + |X - z|^2, and AX. With fewer probes than unknowns, by Woodbury's identity."""
-    if matrix.shape[1] < matrix.shape[2]:
-        t = apply(apply(z, matrix.mT).sub_(y), inverse.mT)
-        return torch.sub(z, apply(t, matrix.conj())), t.add_(y)
-    x = apply(apply(y, matrix.conj()).add_(z), inverse.mT)
-    return x, apply(x, matrix.mT)
+    if y.shape[2] < z.shape[2]:
+        t = apply(apply(z, s["A"].mT).sub_(y), s["inverse"].mT)
+        return torch.sub(z, apply(t, s["conjugate"])), t.add_(y)
+    x = apply(apply(y, s["conjugate"]).add_(z), s["inverse"].mT)
+    return x, apply(x, s["A"].mT)
 
 
 def _follow(source: Tensor, new: Tensor, value: Tensor, shifted: Tensor) -> Tensor:

@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 
 from kmtorch.errors import choose
+from kmtorch.solvers.backend import launch, use_kernels
 from kmtorch.solvers.dense import eigh
+
+_LARGEST_FOR_KERNEL = 24  # Beyond this, LAPACK starts threads of its own.
 
 # Shares for the ranks of profile_ranks. A share of 0 asks for nothing.
 PROFILES = {
@@ -51,7 +54,16 @@ def reshape_spectrum(x: Tensor, shape: tuple[int, int], shares: Tensor, threshol
     With a ``threshold`` (B,), shrink the singular values by that much instead, as the nuclear norm does.
     """
     rows = x.reshape(len(x), -1, shape[1])
-    energies, vectors = eigh(rows.mH @ rows)
+    # The product of the real view with itself holds the complex Gram matrix, and spares a conjugated copy.
+    flat = torch.view_as_real(rows).flatten(2)
+    parts = (flat.mT @ flat).view(-1, shape[1], 2, shape[1], 2)
+    real, imaginary = parts[:, :, 0, :, 0] + parts[:, :, 1, :, 1], parts[:, :, 0, :, 1] - parts[:, :, 1, :, 0]
+    gram = torch.complex(real, imaginary)
+    if use_kernels(gram) and shape[1] <= _LARGEST_FOR_KERNEL:
+        limits = (shares, 0 * shares[:, 0]) if threshold is None else (0 * shares, threshold)
+        launch("profiles.rescalings", gram, tuple(profile_ranks(shape)), *limits)
+        return (rows @ gram).view(x.shape)
+    energies, vectors = eigh(gram)
     if threshold is None:
         factors = profile_factors(energies.clamp_min(0), profile_ranks(shape), shares)
     else:

@@ -18,7 +18,7 @@ class ChannelTracker:
     """Keeps up to ``window`` intervals of probes, and for each member an estimate.
 
     New probes first test the estimate. If its confidence on them reaches ``threshold``, it is moved a little to fit
-    them. If a trusted estimate fails, the channel has changed, and the older probes are purged. Until a member is
+    them. If a trusted estimate fails clearly, the channel has changed, and the older probes are purged. Until a member is
     trusted again, it is estimated afresh by ``method`` from the probes that remain. Methods other than
     2ace always estimate afresh.
     """
@@ -58,7 +58,9 @@ class ChannelTracker:
             newest = replace(newest, weights=newest.weights * (last.details["trusted"][:, None] | ~known))
         confidence = 1 - newest.misfit(scaled(x, 1 / scale.clamp_min(1e-30)[:, None]))
         holds, agreement = confidence >= self._threshold, confidence.clamp(0, 1)
-        purged = torch.zeros_like(holds) if last is None else last.details["trusted"] & ~holds
+        purged = (
+            torch.zeros_like(holds) if last is None else last.details["trusted"] & (confidence < 0.8 * self._threshold)
+        )
         older = [(*interval[:3], interval[3] * ~purged[:, None]) for interval in self._intervals]
         self._intervals = [*older, (f, w, b, torch.ones_like(b))][-self._window :]
         count = max(len(interval[0]) for interval in self._intervals)

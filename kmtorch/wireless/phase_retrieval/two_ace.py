@@ -71,7 +71,7 @@ def _search(problem: Problem, admm: Admm, start: Tensor, shares: Tensor) -> tupl
     return x.take_along_dim(errors.argmin(1)[:, None, None], 1)[:, 0], iterations
 
 
-def incremental(problem: Problem, x: Tensor, iterations: int = 60) -> Tensor:
+def incremental(problem: Problem, x: Tensor, iterations: int = 40) -> Tensor:
     """Move a good estimate ``x`` (B, n) to fit these probes. It needs neither candidates nor a small first mu."""
     shares = profile_shares(None, problem.weights.sum(1), x.shape[1])
     return Admm(mu=0.05, max_iterations=iterations).solve(problem, x[:, None], shares, True)[0][:, 0]
