@@ -32,6 +32,8 @@ def test_every_preset_runs(command, name, no_figures):
         if label.startswith("km_")
     ]
     words += [f"options.{label}.rounds=1" for label in config["methods"] if label.startswith("sla")]
+    if {"plomp", "plgamp"} <= set(config["methods"]) and name != "phase_retrieval_fig8":
+        words.append("methods=[perfect_phase]")  # That one preset runs all these slow methods.
     command("simulate", name, "--out", "run", "campaign.trials=2", *words)
     assert {row["failed"] for row in results("run")} == {"0"}
 

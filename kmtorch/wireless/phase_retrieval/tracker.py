@@ -18,7 +18,7 @@ class ChannelTracker:
     """Keeps up to ``window`` intervals of probes, and for each member an estimate.
 
     New probes first test the estimate. If its confidence on them reaches ``threshold``, it is moved a little to fit
-    them. If a trusted estimate fails clearly, the channel has changed, and the older probes are purged. Until a member is
+    them. If a trusted estimate fails clearly, the channel has changed, and older probes are purged. Until a member is
     trusted again, it is estimated afresh by ``method`` from the probes that remain. Methods other than
     2ace always estimate afresh.
     """
