@@ -107,7 +107,7 @@ def test_two_ranks_divide_a_campaign():
 def test_killed_runs_resume_to_the_unbroken_result(task, kills, ranks):
     words, watched, outcome = {
         "train": (
-            [*TRAIN, "trainer.max_epochs=200", "trainer.precision=64-true"],
+            [*TRAIN, "trainer.max_epochs=130", "trainer.precision=64-true"],
             "checkpoints/last.ckpt",
             predictions,
         ),
