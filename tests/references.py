@@ -57,9 +57,9 @@ def with_profile(E, n_tx, profile):
     return (rows @ (vectors * np.sqrt(factors) @ vectors.conj().T)).reshape(E.shape)
 
 
-def admm(A, inverse, b, X, n_tx, profile, jointly, limit=500):
+def admm(A, inverse, b, X, n_tx, profile, jointly, limit=500, mu=1e-3):
     """Algorithm 3, with the candidates as the rows of X. ``inverse`` is that of I + A^H A."""
-    norm, mu, last, conjugate = np.linalg.norm, 1e-3, np.inf, A.conj()
+    norm, last, conjugate = np.linalg.norm, np.inf, A.conj()
 
     def sizes(C):
         return (norm(C, axis=0) if jointly else np.abs(C)) + 1e-15
@@ -120,7 +120,7 @@ class TwoAce:
             )
             if confidence >= 0.6:
                 break
-        refined = admm(*self.whole, b, x[None], n_tx, profile, True)[0]
+        refined = admm(*self.whole, b, x[None], n_tx, profile, True, mu=0.1)[0]
         if confidence <= 0.6 or abs(np.vdot(x, refined)) >= 0.6 * np.linalg.norm(x) * np.linalg.norm(refined):
             x = refined
         return x.reshape(self.shape) * np.linalg.norm(magnitudes) / self.gain

@@ -1,5 +1,7 @@
 """2ACE: phase retrieval under a spectral profile, in stages."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from kmtorch.wireless.phase_retrieval.probes import Problem
 from kmtorch.wireless.phase_retrieval.profiles import profile_shares
 
 DOUBTFUL = 0.6
+_WARM_MU = 0.1
 
 
 def two_ace(
@@ -52,7 +55,10 @@ def staged(problem: Problem, admm: Admm, candidates: int, spectral: bool, profil
         x[rows], more = _search(part.select(rows), admm, start[rows], shares[rows])
         confidence[rows], iterations[rows] = 1 - held.select(rows).misfit(x[rows]), iterations[rows] + more
     if final:
-        refined, more = admm.solve(problem, x[:, None], shares, True)
+        # A tiny first mu would throw away the start, which here is good.
+        refined, more = (admm if admm.nuclear or admm.growth == 1 else replace(admm, mu=_WARM_MU)).solve(
+            problem, x[:, None], shares, True
+        )
         similarity = (x.conj() * refined[:, 0]).sum(1).abs() / (energy(x, 1) * energy(refined, 1, 2)).sqrt()
         x, iterations = (
             torch.where(((confidence > DOUBTFUL) & (similarity < DOUBTFUL))[:, None], x, refined[:, 0]),
