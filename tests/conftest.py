@@ -19,6 +19,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # Workers that each spin several thread
     os.environ["OMP_NUM_THREADS"] = "1"
 
 
+def pytest_make_parametrize_id(val):
+    """Archives hold the time at which they were made, and all workers must agree on the tests' names."""
+    return "bytes" if isinstance(val, bytes) else None
+
+
 @pytest.fixture(params=["kernels", "torch"])
 def backend(request):
     with torch_only() if request.param == "torch" else contextlib.nullcontext():
