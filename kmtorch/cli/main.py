@@ -30,6 +30,14 @@ def _thread_failed(failure: threading.ExceptHookArgs) -> None:
         threading.__excepthook__(failure)
 
 
+def _leave_together() -> None:
+    """A process group that is still open when Python exits can abort the process."""
+    distributed = sys.modules.get("torch.distributed")
+    if distributed is not None and distributed.is_available() and distributed.is_initialized():
+        distributed.barrier()
+        distributed.destroy_process_group()
+
+
 def _fault(error: Exception) -> str | None:
     """Words for a failure of the machine, where ``error`` is one."""
     from kmtorch.solvers.memory import out_of_memory
@@ -51,6 +59,7 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         import_module(f"kmtorch.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
+        _leave_together()
     except InputError as error:
         say(f"kmtorch: {error}")
         return 2

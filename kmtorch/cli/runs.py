@@ -33,7 +33,9 @@ def launch(
         raise InputError("under torchrun or Slurm, give --out DIR, so that all ranks use one folder.")
     folder = choose_folder(Path(os.environ[_FOLDER]) if _FOLDER in os.environ else arguments.out, arguments.resume)
     if arguments.multirun:
-        check_folder(folder, ("multirun.yaml", "sweep.csv"), arguments.resume, arguments.overwrite)
+        # Another rank may have written Hydra's file already. Each job checks its own folder in any case.
+        marks = ("sweep.csv",) if launched_externally() else ("multirun.yaml", "sweep.csv")
+        check_folder(folder, marks, arguments.resume, arguments.overwrite)
         quiet = [] if is_first_rank() else ["hydra.output_subdir=null", "hydra/hydra_logging=none"]
         configurator.sweep([*words, *quiet], folder, partial(_job, arguments, task, result))
         return folder
