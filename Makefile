@@ -1,26 +1,49 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install -q -c constraints.txt
+# Without build isolation, the locked setuptools is the one that builds packages.
+INSTALL_LOCKED := $(INSTALL) --no-build-isolation
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint bench-setup
+.PHONY: demo test test-slow lint bench-setup lock
 
-demo: .venv/installed
+demo: .venv/runtime-installed
 	$(BIN)/kmtorch train --out runs/demo --overwrite model.dim=6
 	$(BIN)/kmtorch recommend runs/demo user1 user2 -n 3
 	@echo "TensorBoard: $(BIN)/tensorboard --logdir runs/demo"
 
-test: .venv/installed
-	$(BIN)/pytest -q -n 2 --dist worksteal
+test: .venv/dev-installed
+	$(PYTEST) tests -m "not slow"
 
-lint: .venv/installed
+test-slow: .venv/dev-installed
+	$(PYTEST) tests -m slow
+	$(PYTEST) notebooks
+
+lint: .venv/dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench-setup: .venv/installed
-	$(BIN)/pip install -q -c constraints.txt -e ".[bench]"
+bench-setup: .venv/runtime-installed
+	$(INSTALL) -e ".[bench]"
 
-.venv/installed: pyproject.toml constraints.txt
+# Locks the newest release of everything but torch, whose version is changed by hand.
+lock:
+	$(PYTHON) -m venv --clear build/lock
+	build/lock/bin/pip install -q "$$(grep ^torch== constraints.txt)"
+	build/lock/bin/pip install -q -U -e ".[dev]"
+	build/lock/bin/pip freeze --all --exclude-editable --exclude pip | sed 's/+cpu$$//' > constraints.txt
+
+.venv/setuptools-installed: constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+	$(INSTALL) setuptools
+	touch $@
+
+.venv/runtime-installed: .venv/setuptools-installed pyproject.toml
+	$(INSTALL_LOCKED) -e .
+	touch $@
+
+.venv/dev-installed: .venv/setuptools-installed pyproject.toml
+	$(INSTALL_LOCKED) -e ".[dev]"
 	touch $@

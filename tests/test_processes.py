@@ -17,6 +17,8 @@ import torch
 import kmtorch
 from kmtorch.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 KMTORCH = [sys.executable, "-m", "kmtorch"]
 QUIET = ["trainer.accelerator=cpu", "trainer.enable_progress_bar=false"]
 TRAIN = ["train", "data.planted.users=60", "data.planted.items=30", "model.dim=4", "data.refit=false", *QUIET]

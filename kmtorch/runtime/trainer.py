@@ -102,7 +102,7 @@ def build_trainer(options: dict[str, Any], callbacks: list[Callback], checkpoint
         saver.filename, saver.FILE_EXTENSION = checkpoint.stem, checkpoint.suffix
         callbacks = [*callbacks, saver]
     callbacks = [*callbacks, *(options.get("callbacks") or [])]
-    defaults = {
+    defaults: dict[str, Any] = {
         # Apple's GPUs have no float64, which the learners need for their small systems.
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
         "devices": 1,
