@@ -10,7 +10,7 @@ from common import DEVICE, fold_100k, publish, run, timed
 from dwave.samplers import SimulatedAnnealingSampler, TabuSampler
 
 import kmtorch
-from kmtorch.kolmogorov.observations import Observations
+from kmtorch.kolmogorov.learning.observations import Observations
 from kmtorch.reports.tables import Table
 from kmtorch.solvers import solve_bqp
 from kmtorch.solvers.bqp import METHODS

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 import kmtorch
 from kmtorch.campaigns import Method
 from kmtorch.campaigns.scenarios import Alignment, Completion, MovingChannel, PhaseRetrieval
+from kmtorch.core.streams import Streams
 from kmtorch.reports.tables import Table
-from kmtorch.solvers.streams import Streams
 from kmtorch.wireless.multicast import design_beamformer
 from kmtorch.wireless.phase_retrieval.tracker import ChannelTracker
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 import kmtorch
-from kmtorch.files import write_text
+from kmtorch.io.files import write_text
 from kmtorch.reports.tables import Table
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")

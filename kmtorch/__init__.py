@@ -1,53 +1,17 @@
-"""Kolmogorov models and batched optimisation on PyTorch.
+"""Kolmogorov models and wireless Monte-Carlo campaigns, as batches of tensors on PyTorch.
 
-The names here load on first use, so that ``import kmtorch`` imports neither torch nor Lightning.
+Start with ``read_ratings`` and ``fit``, or with ``simulate``. The packages ``ratings``, ``kolmogorov``, ``solvers``,
+``wireless``, ``campaigns`` and ``reports`` export the rest. What a package lists in ``__all__`` is public.
+
+The names are listed in ``__init__.pyi`` and load on first use, so ``import kmtorch`` imports neither torch nor
+Lightning.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
-from kmtorch.errors import InputError
-
-if TYPE_CHECKING:
-    from kmtorch.campaigns.engine import simulate
-    from kmtorch.campaigns.results import load_campaign
-    from kmtorch.kolmogorov.evaluation import evaluate
-    from kmtorch.kolmogorov.model import KolmogorovModel
-    from kmtorch.kolmogorov.storage import load
-    from kmtorch.ratings.reading import read_ratings
-    from kmtorch.ratings.table import Ratings
-    from kmtorch.training.fitting import fit
+from kmtorch.released import redirects
 
 __version__ = "0.1.0"
-__all__ = [
-    "InputError",
-    "KolmogorovModel",
-    "Ratings",
-    "evaluate",
-    "fit",
-    "load",
-    "load_campaign",
-    "read_ratings",
-    "simulate",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-_HOMES = {
-    "KolmogorovModel": "kolmogorov.model",
-    "Ratings": "ratings.table",
-    "evaluate": "kolmogorov.evaluation",
-    "fit": "training.fitting",
-    "load": "kolmogorov.storage",
-    "load_campaign": "campaigns.results",
-    "simulate": "campaigns.engine",
-    "read_ratings": "ratings.reading",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'kmtorch' has no attribute {name!r}")
-    return getattr(import_module(f"kmtorch.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+redirects.install()

@@ -2,7 +2,7 @@
 
 import torch
 
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.streams import Streams
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.channels import MODELS, Paths
 from kmtorch.wireless.phase_retrieval.probes import aligned

@@ -13,12 +13,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import kmtorch
 from kmtorch.campaigns import Method
 from kmtorch.campaigns.scenarios import SCENARIOS
-from kmtorch.kolmogorov.observations import Observations, scale_for
-from kmtorch.kolmogorov.sides import Side
+from kmtorch.core.batching import in_chunks
+from kmtorch.core.streams import Streams
+from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
+from kmtorch.kolmogorov.learning.observations import Observations, scale_for
 from kmtorch.solvers import bqp, memory_budget, simplex, torch_only
-from kmtorch.solvers.batching import in_chunks
-from kmtorch.solvers.streams import Streams
-from kmtorch.training.recipe import MODELS, Recipe
+from kmtorch.training.presets import MODELS
+from kmtorch.training.recipe import Recipe
 from kmtorch.wireless import alignment, completion, multicast, phase_retrieval
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -181,7 +182,7 @@ def test_learners_follow_the_datas_device(name, small):
 def test_ratings_on_the_host_are_moved_a_piece_at_a_time(small):
     """The meta device stands in for a GPU: an operation that mixes it with the host raises."""
     rows, table = Observations(small[0], scale_for(small[0])).by_user.rows, torch.zeros(60, 4, device="meta")
-    side = Side(rows, table)
+    side = GroupedRatings(rows, table)
     with memory_budget(0.005):
         assert max(len(part.columns) for _, part in rows.pieces(table.device)) < len(rows.columns) / 6
         assert sum(len(gram) for _, gram, _ in side.statistics(table)) == 120

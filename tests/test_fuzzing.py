@@ -15,10 +15,10 @@ import scipy.io
 import scipy.sparse
 
 import kmtorch
+from kmtorch.io.bqp_files import read_problems
 from kmtorch.ratings.reading import read_pairs
 from kmtorch.ratings.titles import read_titles
 from kmtorch.runtime.trainer import SafeCheckpoints
-from kmtorch.solvers.bqp.reading import read_problems
 from kmtorch.wireless.alignment.replay import read_sweeps
 from kmtorch.wireless.channel_files import read_channels
 

@@ -1,5 +1,8 @@
-"""Monte-Carlo campaigns: a sweep of parameters, times methods, times trials."""
+"""Monte-Carlo campaigns: a sweep of parameters, times methods, times trials.
 
-from kmtorch.campaigns.scenario import Method, Metric, Scenario
+The public names are listed in ``__init__.pyi``, and load on first use.
+"""
 
-__all__ = ["Method", "Metric", "Scenario"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -10,10 +10,10 @@ import torch
 
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.scenario import Method, Scenario
-from kmtorch.campaigns.trials import FAILED, SECONDS, Columns, Trials, joined
-from kmtorch.errors import InputError, naming
-from kmtorch.solvers.memory import out_of_memory
-from kmtorch.solvers.streams import Streams
+from kmtorch.campaigns.trials import FAILED, SECONDS, MetricColumns, Trials, joined
+from kmtorch.core.errors import InputError, naming
+from kmtorch.core.memory import out_of_memory
+from kmtorch.core.streams import Streams
 
 
 class BatchRunner:
@@ -47,7 +47,7 @@ class BatchRunner:
             torch.cuda.synchronize(self.device)
         return time.perf_counter()
 
-    def _attempt(self, scenario: Scenario, method: Method, ids: range, case: Any, errors: list[str]) -> Columns:
+    def _attempt(self, scenario: Scenario, method: Method, ids: range, case: Any, errors: list[str]) -> MetricColumns:
         began = self._clock()
         try:
             case = self._draw(scenario, ids) if case is None else case
@@ -77,9 +77,9 @@ def _described(error: Exception) -> str:
     return f"{type(error).__name__} at {Path(place.filename).name}, line {place.lineno}: {error}"
 
 
-def _columns(scores: dict[str, Any], count: int) -> Columns:
+def _columns(scores: dict[str, Any], count: int) -> MetricColumns:
     """One column for a metric (B,), and ``name[1]``, ``name[2]``, ... for a series (B, T)."""
-    columns: Columns = {}
+    columns: MetricColumns = {}
     for name, values in scores.items():
         array = values.detach().double().cpu().numpy()
         if array.ndim not in (1, 2) or len(array) != count:

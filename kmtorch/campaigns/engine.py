@@ -15,8 +15,9 @@ from kmtorch.campaigns.results import Results
 from kmtorch.campaigns.scenario import Method, Scenario
 from kmtorch.campaigns.scenarios import SCENARIOS
 from kmtorch.campaigns.trials import FILE_NAME, Trials
-from kmtorch.errors import InputError, choose, unknown
-from kmtorch.files import PathLike
+from kmtorch.core.checks import choose
+from kmtorch.core.errors import InputError, unknown
+from kmtorch.io.files import PathLike
 from kmtorch.runtime.interruption import Interruption
 from kmtorch.runtime.launch import is_first_rank
 from kmtorch.runtime.progress import RunBar

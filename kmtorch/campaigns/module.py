@@ -13,7 +13,8 @@ from kmtorch.campaigns.batch import BatchRunner
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.results import Results, interval
 from kmtorch.campaigns.trials import Trials
-from kmtorch.runtime.interruption import Interruption, ranks_of
+from kmtorch.runtime.interruption import Interruption
+from kmtorch.runtime.trainer import ranks_of
 
 _FIRST_LOOK = 64
 _SAVE_EVERY = 1.0  # Seconds, or longer if saving would take over a fiftieth of the time.

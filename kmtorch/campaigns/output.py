@@ -12,7 +12,7 @@ from kmtorch import __version__
 from kmtorch.campaigns.results import Results, Row
 from kmtorch.campaigns.scenario import Metric
 from kmtorch.campaigns.trials import FAILED, SECONDS, VERSION
-from kmtorch.files import atomic, write_csv, write_text
+from kmtorch.io.files import atomic, write_csv, write_text
 from kmtorch.reports.tables import Table, plain
 
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from kmtorch.campaigns.scenario import Method, Scenario
-from kmtorch.errors import InputError, check_integer, check_number, unknown
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.errors import InputError, unknown
 
 MAX_POINTS = 10_000
 MAX_TRIALS = 10**9

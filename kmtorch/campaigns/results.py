@@ -13,7 +13,7 @@ from scipy import special
 
 from kmtorch.campaigns.plan import combinations
 from kmtorch.campaigns.trials import FAILED, SECONDS, Trials
-from kmtorch.files import PathLike
+from kmtorch.io.files import PathLike
 
 Row = dict[str, Any]
 

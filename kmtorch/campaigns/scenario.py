@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from kmtorch.errors import InputError
-from kmtorch.solvers.quadratic import as_tensor
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.errors import InputError
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import as_tensor
 
 
 @dataclass(frozen=True)

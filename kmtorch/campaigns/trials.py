@@ -10,18 +10,18 @@ import safetensors
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from kmtorch.errors import InputError
-from kmtorch.files import PathLike, atomic, digest
+from kmtorch.core.errors import InputError
+from kmtorch.io.files import PathLike, atomic, digest
 
 FORMAT = "kmtorch-campaign"
 VERSION = 1
 FILE_NAME = "trials.safetensors"
 SECONDS, FAILED = "_seconds", "_failed"
 
-Columns = dict[str, NDArray[np.float64]]
+MetricColumns = dict[str, NDArray[np.float64]]
 
 
-def joined(parts: list[Columns]) -> Columns:
+def joined(parts: list[MetricColumns]) -> MetricColumns:
     """The parts one after another. A metric that a part lacks is NaN there."""
     names = dict.fromkeys(name for part in parts for name in part)
     return {
@@ -41,14 +41,14 @@ class Trials:
         self.errors: dict[str, str] = {}
         self.binary: set[str] = set()
         self.done: defaultdict[int, int] = defaultdict(int)
-        self._parts: defaultdict[tuple[int, str], list[Columns]] = defaultdict(list)
+        self._parts: defaultdict[tuple[int, str], list[MetricColumns]] = defaultdict(list)
 
-    def add(self, point: int, label: str, columns: Columns) -> None:
+    def add(self, point: int, label: str, columns: MetricColumns) -> None:
         self._parts[point, label].append(columns)
         if label == self.identity["methods"][0][0]:
             self.done[point] += len(columns[FAILED])
 
-    def columns(self, point: int, label: str) -> Columns:
+    def columns(self, point: int, label: str) -> MetricColumns:
         parts = self._parts[point, label]
         if len(parts) > 1:
             parts[:] = [joined(parts)]

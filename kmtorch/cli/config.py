@@ -10,6 +10,7 @@ from typing import Any, cast
 from unittest import mock
 
 import hydra
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
@@ -17,10 +18,19 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from kmtorch.cli.presets import CONF, presets
-from kmtorch.errors import InputError, unknown
+from kmtorch.cli.presets import CONF, built_in, presets
+from kmtorch.core.errors import InputError, unknown
 
 Config = dict[str, Any]
+
+
+def _register_built_in() -> None:
+    for group, configs in built_in().items():
+        for name, config in configs.items():
+            ConfigStore.instance().store(name, config, group, package="_global_")
+
+
+_register_built_in()
 
 
 @contextmanager

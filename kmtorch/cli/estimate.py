@@ -3,11 +3,11 @@
 from argparse import Namespace
 from pathlib import Path
 
-from kmtorch.array_files import read_arrays, write_arrays
 from kmtorch.cli.arguments import method_options
 from kmtorch.cli.main import say
 from kmtorch.cli.run_folder import check_output_file
-from kmtorch.errors import InputError
+from kmtorch.core.errors import InputError
+from kmtorch.io.array_files import read_arrays, write_arrays
 from kmtorch.wireless.measurements import Job, process
 
 

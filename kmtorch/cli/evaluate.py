@@ -5,8 +5,9 @@ from argparse import Namespace
 
 from kmtorch.cli.arguments import reader_options
 from kmtorch.cli.main import say
-from kmtorch.kolmogorov.evaluation import evaluate, rows_of, seen_in_training
-from kmtorch.kolmogorov.storage import load
+from kmtorch.kolmogorov.evaluation import evaluate
+from kmtorch.kolmogorov.factors import rows_of, seen_in_training
+from kmtorch.kolmogorov.model import load
 from kmtorch.ratings.reading import read_ratings
 
 

@@ -5,14 +5,14 @@ from argparse import Namespace
 from kmtorch.cli.arguments import reader_options
 from kmtorch.cli.main import say
 from kmtorch.cli.run_folder import HELD_OUT
-from kmtorch.errors import InputError, check_integer
-from kmtorch.files import write_text
-from kmtorch.kolmogorov.evaluation import rows_of, seen_in_training
-from kmtorch.kolmogorov.meaning import explain
-from kmtorch.kolmogorov.model import KolmogorovModel
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError
+from kmtorch.io.files import write_text
+from kmtorch.kolmogorov.explanations import explain
+from kmtorch.kolmogorov.factors import rows_of, seen_in_training
+from kmtorch.kolmogorov.model import KolmogorovModel, load
 from kmtorch.kolmogorov.relations import as_kolmogorov
 from kmtorch.kolmogorov.rules import Rule, judge_rules, mine_rules
-from kmtorch.kolmogorov.storage import load
 from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.titles import read_titles
 from kmtorch.reports.explanation import Narrator

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from kmtorch.cli.arguments import parse
-from kmtorch.errors import InputError, Interrupted
+from kmtorch.core.errors import InputError, Interrupted
 from kmtorch.runtime.launch import is_first_rank
 
 
@@ -40,7 +40,7 @@ def _leave_together() -> None:
 
 def _fault(error: Exception) -> str | None:
     """Words for a failure of the machine, where ``error`` is one."""
-    from kmtorch.solvers.memory import out_of_memory
+    from kmtorch.core.memory import out_of_memory
 
     if out_of_memory(error):
         return "memory ran out. Lower memory_mb or campaign.batch_size, or use a smaller problem."

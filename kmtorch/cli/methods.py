@@ -4,14 +4,15 @@ from argparse import Namespace
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from kmtorch.errors import choose, keyword_options
+from kmtorch.core.checks import choose
+from kmtorch.core.methods import keyword_options
 from kmtorch.reports.tables import Table
 from kmtorch.solvers import bqp, simplex
 from kmtorch.wireless import alignment, completion, multicast, phase_retrieval
 from kmtorch.wireless.alignment import replay
 
 FAMILIES: dict[str, Mapping[str, Callable[..., Any]]] = {
-    "bqp": {name: method.solve for name, method in bqp.METHODS.items()},
+    "bqp": bqp.METHODS,
     "simplex": simplex.METHODS,
     "alignment": alignment.METHODS,
     "tracking": alignment.TRACKERS,

@@ -5,8 +5,8 @@ from argparse import Namespace
 
 from kmtorch.cli.arguments import reader_options
 from kmtorch.cli.main import say
-from kmtorch.files import write_csv
-from kmtorch.kolmogorov.storage import load
+from kmtorch.io.files import write_csv
+from kmtorch.kolmogorov.model import load
 from kmtorch.ratings.reading import read_pairs
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from kmtorch.cli.arguments import reader_options
 from kmtorch.cli.main import say
-from kmtorch.errors import check_integer
-from kmtorch.files import write_csv
-from kmtorch.kolmogorov.storage import load
+from kmtorch.core.checks import check_integer
+from kmtorch.io.files import write_csv
+from kmtorch.kolmogorov.model import load
 from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.titles import read_titles
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import count
 from pathlib import Path
 
-from kmtorch.errors import InputError
+from kmtorch.core.errors import InputError
 from kmtorch.runtime.launch import is_first_rank
 
 HELD_OUT = "held_out.csv"
@@ -50,7 +50,7 @@ def check_folder(folder: Path, patterns: Sequence[str], resume: bool, overwrite:
 
 def check_output_file(out: Path, source: str | Path, overwrite: bool) -> None:
     """Before any work: refuse an array file that is the input, is taken, or cannot be written."""
-    from kmtorch.array_files import check_output
+    from kmtorch.io.array_files import check_output
 
     check_output(out)
     if out.exists() and Path(source).exists() and out.samefile(source):

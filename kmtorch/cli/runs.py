@@ -11,7 +11,7 @@ from typing import Any
 
 from kmtorch.cli.config import Config, Configurator
 from kmtorch.cli.run_folder import check_folder, choose_folder
-from kmtorch.errors import InputError, Interrupted
+from kmtorch.core.errors import InputError, Interrupted
 from kmtorch.runtime.launch import is_first_rank, launched_externally
 
 Task = Callable[[Namespace, Config, Path], Any]
@@ -48,7 +48,7 @@ def launch(
 
 
 def _within_budget(task: Task, arguments: Namespace, config: Config, folder: Path) -> Any:
-    from kmtorch.solvers.memory import memory_budget
+    from kmtorch.core.memory import memory_budget
 
     with memory_budget(config["memory_mb"]):
         return task(arguments, config, folder)

@@ -12,8 +12,8 @@ from kmtorch.cli.main import say
 from kmtorch.cli.presets import presets
 from kmtorch.cli.run_folder import LEFTOVERS, check_folder, run_files
 from kmtorch.cli.runs import launch
-from kmtorch.errors import InputError, unknown
-from kmtorch.files import write_text
+from kmtorch.core.errors import InputError, unknown
+from kmtorch.io.files import write_text
 from kmtorch.runtime.launch import is_first_rank
 
 if TYPE_CHECKING:

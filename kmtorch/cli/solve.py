@@ -3,22 +3,22 @@
 import sys
 from argparse import Namespace
 
-from kmtorch.array_files import write_arrays
 from kmtorch.cli.arguments import method_options
 from kmtorch.cli.main import say
 from kmtorch.cli.run_folder import check_output_file
-from kmtorch.errors import InputError, naming
-from kmtorch.files import write_csv
-from kmtorch.solvers.bqp import method_for, solve_bqp
-from kmtorch.solvers.bqp.reading import read_problems
-from kmtorch.solvers.quadratic import as_tensor
+from kmtorch.core.errors import InputError, naming
+from kmtorch.core.tensors import as_tensor
+from kmtorch.io.array_files import write_arrays
+from kmtorch.io.bqp_files import read_problems
+from kmtorch.io.files import write_csv
+from kmtorch.solvers.bqp import METHODS, solve_bqp
 
 
 def run(arguments: Namespace) -> None:
     if arguments.subject is None:
         raise InputError("name the file of problems to solve.")
     options, sign = method_options(arguments), -1 if arguments.maximise else 1
-    method_for(arguments.method, options)
+    METHODS.find(arguments.method, options)
     if arguments.out is not None:
         check_output_file(arguments.out, arguments.subject, arguments.overwrite)
     arrays = read_problems(arguments.subject, arguments.batch_axis)

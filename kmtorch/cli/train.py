@@ -13,8 +13,8 @@ from kmtorch.cli.config import Config, Configurator, as_yaml, trainer_keys
 from kmtorch.cli.main import say
 from kmtorch.cli.run_folder import HELD_OUT, LEFTOVERS, check_folder, run_files
 from kmtorch.cli.runs import launch
-from kmtorch.errors import InputError, unknown
-from kmtorch.files import atomic, write_csv, write_text
+from kmtorch.core.errors import InputError, unknown
+from kmtorch.io.files import atomic, write_csv, write_text
 from kmtorch.ratings import splits
 from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.synthetic import planted_ratings
@@ -86,7 +86,8 @@ def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
     ratings, part, held_out = _load(arguments, config)
 
     from kmtorch.kolmogorov.evaluation import evaluate
-    from kmtorch.kolmogorov.storage import FILE_NAME, load
+    from kmtorch.kolmogorov.model import load
+    from kmtorch.kolmogorov.storage import FILE_NAME
     from kmtorch.runtime.trainer import tensorboard
     from kmtorch.training.fitting import log_outcome, train
     from kmtorch.training.recipe import Recipe

@@ -1,1 +1,8 @@
-"""The Kolmogorov model: learning it, using it, reading it and storing it."""
+"""The Kolmogorov model: using it, scoring it and reading it. ``kmtorch.fit`` trains one.
+
+The public names are listed in ``__init__.pyi``, and load on first use.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

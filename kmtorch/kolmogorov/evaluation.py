@@ -1,36 +1,17 @@
 """Scoring a model on held-out ratings."""
 
-import warnings
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from kmtorch.errors import InputError, check_integer, check_number
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.errors import InputError
+from kmtorch.kolmogorov.factors import rows_of
 from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.kolmogorov.recommending import top_items
 from kmtorch.ratings import metrics
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.ratings.table import Ratings
-
-
-def rows_of(model: FactorModel, ratings: Ratings) -> tuple[Tensor, Tensor, Tensor]:
-    """For each rating: the model's rows of its user and its item, and its value."""
-    device, (low, high) = model.user_factors.device, (model.scale.low, model.scale.high)
-    if (
-        len(ratings)
-        and not low - (high - low) / 4 <= ratings.values.min() <= ratings.values.max() <= high + (high - low) / 4
-    ):
-        span = f"{ratings.values.min():g} to {ratings.values.max():g}"
-        warnings.warn(f"these ratings run from {span}, but the model's scale is {low:g} to {high:g}.", stacklevel=1)
-    users, items, values = (
-        torch.from_numpy(column).to(device) for column in (ratings.users, ratings.items, ratings.values)
-    )
-    return (
-        model.user_rows(ratings.user_ids).index_select(0, users),
-        model.item_rows(ratings.item_ids).index_select(0, items),
-        values,
-    )
 
 
 def liking_threshold(model: FactorModel, liked: float | None) -> float:
@@ -39,14 +20,6 @@ def liking_threshold(model: FactorModel, liked: float | None) -> float:
         return model.scale.low + 0.75 * (model.scale.high - model.scale.low)
     check_number("liked", liked, model.scale.low, model.scale.high)
     return liked
-
-
-def seen_in_training(model: FactorModel, users: Tensor, items: Tensor) -> Tensor:
-    """Whether the model was trained on each pair of rows."""
-    width = len(model.item_ids) + 1
-    trained = (torch.repeat_interleave(model.rated.pointers.diff()) * width + model.rated.columns).sort().values
-    keys = users.long() * width + items
-    return trained[torch.searchsorted(trained, keys).clamp_max(len(trained) - 1)] == keys
 
 
 def evaluate(

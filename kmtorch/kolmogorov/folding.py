@@ -7,17 +7,16 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from kmtorch.kolmogorov.evaluation import rows_of
-from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
-from kmtorch.kolmogorov.tastes import round_to_levels
+from kmtorch.kolmogorov.factors import Factors, rows_of
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.solvers import solve_bqp
 from kmtorch.solvers.box import descend_in_box
 from kmtorch.solvers.gaussian import solve_positive
-from kmtorch.solvers.simplex import active_set
+from kmtorch.solvers.rounding import round_to_levels
+from kmtorch.solvers.simplex.active_set import active_set
 from kmtorch.solvers.sparse import SparseRows, row_statistics
 
-Model = TypeVar("Model", bound=FactorModel)
+Model = TypeVar("Model", bound=Factors)
 Solver = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
@@ -71,7 +70,7 @@ def _prior(rows: Tensor, counts: Tensor, noise: float) -> Tensor:
     )
 
 
-def _solvers(model: FactorModel) -> tuple[Solver, Solver]:
+def _solvers(model: Factors) -> tuple[Solver, Solver]:
     """Minimisers of x'Mx - 2b'x over the rows that this model allows a user, and an item."""
 
     def free(M: Tensor, b: Tensor, start: Tensor) -> Tensor:
@@ -84,8 +83,11 @@ def _solvers(model: FactorModel) -> tuple[Solver, Solver]:
         return descend_in_box(M, b, solve_positive(M, b).clamp(0, 1), sweeps=30)
 
     def on_grid(M: Tensor, b: Tensor, start: Tensor) -> Tensor:
-        assert isinstance(model, KolmogorovModel)
-        return solve_bqp(M, b).x if model.levels == 1 else round_to_levels(M, in_box(M, b, start), model.levels)
+        return (
+            solve_bqp(M, b).x
+            if model.item_levels == 1
+            else round_to_levels(M, in_box(M, b, start), model.item_levels or 1)
+        )
 
     return {"km": (on_simplex, on_grid), "nnm": (on_simplex, in_box)}.get(model.kind, (free, free))
 

@@ -1,175 +1,126 @@
-"""Trained models. Each predicts by an inner product of a user's row and an item's row."""
+"""Trained models, and what users do with them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError
-from kmtorch.files import PathLike
-from kmtorch.ratings.ids import IdIndex
-from kmtorch.solvers.sparse import SparseRows, paired_products
-
-if TYPE_CHECKING:
-    from kmtorch.kolmogorov.recommending import Recommendation
-    from kmtorch.ratings.table import Ratings
-
-
-def with_fallback(factors: Tensor, counts: Tensor) -> Tensor:
-    """``factors`` and one more row for unknown ids: a mean that favours the rarely seen, whom newcomers resemble."""
-    weights = 1 / counts.clamp_min(1).to(factors)
-    return torch.cat([factors, (weights @ factors / weights.sum())[None]])
-
-
-@dataclass(frozen=True)
-class RatingScale:
-    """Maps an inner product p to the rating ``zero + p * (high - zero)``, clipped to ``low`` to ``high``."""
-
-    low: float
-    high: float
-    zero: float
-
-    def to_ratings(self, products: Tensor) -> Tensor:
-        return (self.zero + products * (self.high - self.zero)).clamp(self.low, self.high)
-
-    def to_probabilities(self, ratings: Tensor) -> Tensor:
-        return (ratings - self.zero) / (self.high - self.zero or 1)
+from kmtorch.io.files import PathLike
+from kmtorch.kolmogorov import folding, storage
+from kmtorch.kolmogorov.factors import Factors
+from kmtorch.kolmogorov.recommending import Recommendation, recommendations
+from kmtorch.ratings.table import Ratings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FactorModel:
-    """A model that predicts from ``user_factors`` (users, K) and ``item_factors`` (items, K).
+class FactorModel(Factors):
+    """A model that predicts by the inner product of a user's row and an item's row. ``fit`` and ``load`` make one.
 
-    ``rated`` holds the items that each user rated in training, without the ratings. ``noise`` estimates the variance
-    of an unseen rating around its prediction, on the scale of the inner product. ``info`` records the training.
+    Its methods are ``predict``, ``recommend``, ``iter_recommendations``, ``fold_in``, ``to`` and ``save``.
+
+    Attributes:
+        kind: ``"km"`` for a Kolmogorov model, and else the baseline's name.
+        user_ids: The users, as text, in the order of their rows.
+        item_ids: The items, likewise.
+        user_factors: (users, K).
+        item_factors: (items, K).
+        scale: Maps an inner product to a rating between ``scale.low`` and ``scale.high``.
+        rated: The items that each user rated in training, as compressed rows, without the ratings.
+        noise: The estimated variance of an unseen rating around its prediction, on the scale of the inner product.
+        info: The settings of the training, its ``"epochs"``, and each round's figures as ``"history"``.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.ratings import planted_ratings
+        >>> model = kmtorch.fit(planted_ratings(users=50, items=20).ratings, model="mf", dim=4)
+        >>> model.predict("user1", ["item1", "item2"]).shape
+        torch.Size([2])
     """
-
-    kind: str
-    user_ids: list[str]
-    item_ids: list[str]
-    user_factors: Tensor
-    item_factors: Tensor
-    scale: RatingScale
-    rated: SparseRows
-    noise: float
-    info: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.summary}>"
 
     @property
     def dim(self) -> int:
+        """The number of factors, K."""
         return self.item_factors.shape[1]
 
     @property
     def summary(self) -> str:
+        """One line: the kind and the sizes."""
         return f"{self.kind}, D={self.dim}, {len(self.user_ids):,} users, {len(self.item_ids):,} items"
-
-    @cached_property
-    def user_index(self) -> IdIndex:
-        return IdIndex(self.user_ids)
-
-    @cached_property
-    def item_index(self) -> IdIndex:
-        return IdIndex(self.item_ids)
-
-    @cached_property
-    def item_support(self) -> Tensor:
-        """How many training ratings each item has: (items,)."""
-        return self.rated.columns.bincount(minlength=len(self.item_ids))
-
-    @cached_property
-    def tables(self) -> tuple[Tensor, Tensor]:
-        """The user and item factors, each with a last row that stands for any unknown id."""
-        counts = self.rated.pointers.diff()
-        return with_fallback(self.user_factors, counts), with_fallback(self.item_factors, self.item_support)
-
-    def item_audiences(self) -> Tensor:
-        """The mean factors of the users who rated each item: (items, K)."""
-        owners = self.rated.owners()
-        raters = SparseRows.from_entries(self.rated.columns, owners, self.rated.values, len(self.item_ids))
-        return raters.sums(self.user_factors) / self.item_support.clamp_min(1)[:, None]
-
-    def user_rows(self, users: Any) -> Tensor:
-        """Each user's row in ``tables``."""
-        return torch.from_numpy(self.user_index.rows(users, len(self.user_ids))).to(self.user_factors.device)
-
-    def item_rows(self, items: Any) -> Tensor:
-        """Each item's row in ``tables``."""
-        return torch.from_numpy(self.item_index.rows(items, len(self.item_ids))).to(self.user_factors.device)
-
-    def predict(self, users: Any, items: Any) -> Tensor:
-        """The rating of each pair of ids: (N,). A single id on either side is paired with all of the other.
-
-        An unknown user or item is treated as an average one.
-        """
-        user_rows, item_rows = self.user_rows(users), self.item_rows(items)
-        if len(user_rows) != len(item_rows) and 1 not in (len(user_rows), len(item_rows)):
-            raise InputError(f"predict needs as many users as items, not {len(user_rows)} and {len(item_rows)}.")
-        return self.predict_rows(*torch.broadcast_tensors(user_rows, item_rows))
-
-    def predict_rows(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
-        """``predict`` for the results of ``user_rows`` and ``item_rows``."""
-        return self.scale.to_ratings(paired_products(self.tables[0], user_rows, self.tables[1], item_rows))
 
     def recommend(
         self, users: Any = None, n: int = 10, *, min_support: int = 1, exclude_rated: bool = True
-    ) -> list["Recommendation"]:
-        """The ``n`` best items, among those with ``min_support`` ratings, for one user, several, or (None) all."""
+    ) -> list[Recommendation]:
+        """A ``Recommendation`` for each user.
+
+        Args:
+            users: One id, several, or None for all the model's users.
+            n: The most items in a list.
+            min_support: List only items with this many training ratings.
+            exclude_rated: Leave out what the user has rated.
+        """
         return list(self.iter_recommendations(users, n, min_support=min_support, exclude_rated=exclude_rated))
 
     def iter_recommendations(
         self, users: Any = None, n: int = 10, *, min_support: int = 1, exclude_rated: bool = True
-    ) -> Iterator["Recommendation"]:
+    ) -> Iterator[Recommendation]:
         """``recommend``, computed a chunk of users at a time."""
-        from kmtorch.kolmogorov.recommending import recommendations
-
         return recommendations(self, users, n, min_support, exclude_rated)
 
-    def fold_in(self, ratings: "Ratings | Any") -> Self:
+    def fold_in(self, ratings: Ratings | Any) -> Self:
         """A new model that also knows the new users and new items in ``ratings``. Known ones stay as they are."""
-        from kmtorch.kolmogorov.folding import fold_in
-
-        return fold_in(self, ratings)
-
-    def to(self, device: torch.device | str) -> Self:
-        """This model on another device."""
-        users, items = self.user_factors.to(device), self.item_factors.to(device)
-        return replace(self, user_factors=users, item_factors=items, rated=self.rated.to(users.device))
+        return folding.fold_in(self, ratings)
 
     def save(self, path: PathLike) -> None:
-        """Write one safetensors file, atomically."""
-        from kmtorch.kolmogorov.storage import save
-
-        save(self, path)
+        """Write one safetensors file, atomically. ``load`` reads it."""
+        storage.save(self, path)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KolmogorovModel(FactorModel):
-    """P(user likes item) = theta . psi, with ``theta`` on the simplex and ``psi`` binary.
+    """P(user likes item) = theta . psi, with ``theta`` (users, D) on the simplex and ``psi`` (items, D) binary.
 
-    The events come in groups of ``levels``, called tastes. A taste's events are nested and equally likely, so the
-    factors hold each user's mass on a taste and the share of its events that an item has. Their inner product equals
-    theta . psi. With one level, a taste is an event, and the factors are theta and psi themselves.
+    The events come in groups, called tastes. A taste's events are nested and equally likely, so ``user_factors`` holds
+    each user's mass on a taste, and ``item_factors`` the share of its events that an item has. Their inner product
+    equals theta . psi. The other fields and the methods are those of ``FactorModel``.
+
+    Attributes:
+        levels: The events in a taste. With one, a taste is an event, and the factors are theta and psi themselves.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.ratings import planted_ratings
+        >>> model = kmtorch.fit(planted_ratings(users=50, items=20).ratings, dim=4)
+        >>> model.theta.shape, model.psi.unique().tolist()
+        (torch.Size([50, 4]), [0.0, 1.0])
     """
 
     levels: int = 1
 
     @property
+    def item_levels(self) -> int:
+        return self.levels
+
+    @property
     def n_tastes(self) -> int:
+        """The number of groups of events."""
         return self.item_factors.shape[1]
 
     @property
     def dim(self) -> int:
-        """The number of events."""
+        """The number of events, D."""
         return self.n_tastes * self.levels
 
     @property
     def summary(self) -> str:
-        return super().summary + f", {self.n_tastes} tastes of {self.levels} events" * (self.levels > 1)
+        if self.levels == 1:
+            return super().summary
+        return f"{super().summary}, {self.n_tastes} tastes of {self.levels} events"
 
     @cached_property
     def theta(self) -> Tensor:
@@ -181,3 +132,23 @@ class KolmogorovModel(FactorModel):
         """Each item's events, as zeros and ones: (items, D)."""
         thresholds = (torch.arange(self.levels, device=self.item_factors.device) + 0.5) / self.levels
         return (self.item_factors[:, :, None] > thresholds).flatten(1).to(self.item_factors.dtype)
+
+
+def load(path: PathLike) -> FactorModel:
+    """Read a saved model. Nothing is unpickled, and a damaged file is refused.
+
+    Args:
+        path: A model file, or the folder of a training run.
+
+    Returns:
+        A ``KolmogorovModel``, or for a baseline a ``FactorModel``, on the CPU.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.ratings import planted_ratings
+        >>> kmtorch.fit(planted_ratings(users=50, items=20).ratings, dim=4).save("model.safetensors")
+        >>> kmtorch.load("model.safetensors")
+        <KolmogorovModel: km, D=4, 50 users, 20 items>
+    """
+    fields = storage.read_fields(path)
+    return KolmogorovModel(**fields) if "levels" in fields else FactorModel(**fields)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.kolmogorov.model import FactorModel
+from kmtorch.core.batching import chunks
+from kmtorch.core.checks import check_integer
+from kmtorch.kolmogorov.factors import Factors
 from kmtorch.ratings.ids import id_list, id_text
-from kmtorch.solvers.batching import chunks
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Recommendation:
 
 
 def top_items(
-    model: FactorModel, rows: Tensor, n: int, min_support: int = 1, exclude_rated: bool = True, popular: bool = False
+    model: Factors, rows: Tensor, n: int, min_support: int = 1, exclude_rated: bool = True, popular: bool = False
 ) -> Iterator[tuple[slice, Tensor]]:
     """For chunks of the user ``rows``: the rows (B, at most n) of their best items, padded with -1.
 
@@ -47,7 +47,7 @@ def top_items(
 
 
 def recommendations(
-    model: FactorModel, users: Any, n: int, min_support: int, exclude_rated: bool
+    model: Factors, users: Any, n: int, min_support: int, exclude_rated: bool
 ) -> Iterator[Recommendation]:
     names = model.user_ids if users is None else [id_text(user) for user in id_list(users)]
     rows = model.user_rows(names)

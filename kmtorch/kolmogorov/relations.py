@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kmtorch.errors import InputError
+from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.batching import chunks
+from kmtorch.core.errors import InputError
+from kmtorch.kernels import cpu
 from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
 from kmtorch.ratings.ids import id_list
-from kmtorch.solvers.backend import launch, use_kernels
-from kmtorch.solvers.batching import chunks
 
 MAX_ADJACENCY = 20_000
 _WORD = 63
@@ -73,7 +74,7 @@ def influence(model: FactorModel) -> Tensor:
     words, places, counts = packed_supports(model).unique(dim=0, return_inverse=True, return_counts=True)
     totals = torch.empty_like(counts)
     if use_kernels(words):
-        launch("inclusion.count_subsets", words.T, counts, totals)
+        launch(cpu.inclusion.count_subsets, words.T, counts, totals)
     else:
         for chunk in chunks(len(words), 8 * words.numel(), words.device):
             totals[chunk] = (_contains(words[chunk], words[: chunk.stop]) * counts[: chunk.stop]).sum(1)

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.kolmogorov.evaluation import liking_threshold, rows_of
+from kmtorch.core.batching import chunks
+from kmtorch.core.checks import check_integer
+from kmtorch.kolmogorov.evaluation import liking_threshold
+from kmtorch.kolmogorov.factors import rows_of
 from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.kolmogorov.relations import as_kolmogorov, known_items
 from kmtorch.ratings.reading import as_ratings
-from kmtorch.solvers.batching import chunks
 
 _PARTNERS = 4
 _APPEARANCES = 2

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from kmtorch import __version__
-from kmtorch.errors import InputError
-from kmtorch.files import PathLike, atomic, digest
-from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel, RatingScale
+from kmtorch.core.errors import InputError
+from kmtorch.io.files import PathLike, atomic, digest
+from kmtorch.kolmogorov.factors import Factors, RatingScale
 from kmtorch.solvers.sparse import SparseRows
 
 FORMAT = "kmtorch-model"
@@ -22,11 +22,11 @@ VERSION = 1
 FILE_NAME = "model.safetensors"
 
 
-def save(model: FactorModel, path: PathLike) -> None:
+def save(model: Factors, path: PathLike) -> None:
     """Write ``model`` to ``path``, atomically."""
     description = {
         "kind": model.kind,
-        "levels": getattr(model, "levels", None),
+        "levels": model.item_levels,
         "scale": [model.scale.low, model.scale.high, model.scale.zero],
         "noise": model.noise,
         "info": model.info,
@@ -47,8 +47,8 @@ def save(model: FactorModel, path: PathLike) -> None:
         file.write(safetensors.torch.save(tensors, header))
 
 
-def load(path: PathLike) -> FactorModel:
-    """The model in a file, or in a run's folder. It comes on the CPU."""
+def read_fields(path: PathLike) -> dict[str, Any]:
+    """The checked fields of the model in a file, or in a run's folder. Only a Kolmogorov model has ``levels``."""
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     if not file.is_file():
         raise InputError(f"there is no model file at {file}.")
@@ -65,7 +65,7 @@ def load(path: PathLike) -> FactorModel:
         raise InputError(f"{file} is truncated, or is not a kmtorch model ({error}).{hint}") from error
     try:
         _require(digest(tensors) == header["sha256"], "its checksum does not match")
-        return _build(tensors, json.loads(tensors["description"].numpy().tobytes()))
+        return _fields(tensors, json.loads(tensors["description"].numpy().tobytes()))
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{file} is damaged: {error}.") from error
 
@@ -84,28 +84,41 @@ def _require(holds: Any, fault: str) -> None:
         raise ValueError(fault)
 
 
-def _build(tensors: dict[str, Tensor], description: dict[str, Any]) -> FactorModel:
-    users, items = tensors["user_factors"], tensors["item_factors"]
-    pointers, rated = tensors["rated_pointers"], tensors["rated_items"]
+def _fields(tensors: dict[str, Tensor], description: dict[str, Any]) -> dict[str, Any]:
     user_ids, item_ids = description["user_ids"], description["item_ids"]
-    scale = RatingScale(*map(float, description["scale"]))
-    # The kernels trust their indices, so nothing from a file reaches them unchecked.
-    shapes = (len(user_ids), items.shape[1]), (len(item_ids), items.shape[1]), (len(user_ids) + 1,)
-    _require(
-        (users.shape, items.shape, pointers.shape) == shapes and users.numel() * items.numel(), "its shapes disagree"
-    )
+    users, items = tensors["user_factors"], tensors["item_factors"]
+    _check_factors(users, items, len(user_ids), len(item_ids))
+    _require(math.isfinite(sum(description["scale"])), "it holds NaN")
+    pointers, rated = tensors["rated_pointers"], tensors["rated_items"]
+    _check_rows(pointers, rated, len(user_ids), len(item_ids))
+    fields = {
+        "kind": description["kind"],
+        "user_ids": user_ids,
+        "item_ids": item_ids,
+        "user_factors": users,
+        "item_factors": items,
+        "scale": RatingScale(*map(float, description["scale"])),
+        "rated": SparseRows.pattern(pointers, rated),
+        "noise": float(description["noise"]),
+        "info": description["info"],
+    }
+    if description["levels"] is not None:
+        _require(1 <= description["levels"] <= 64, "its number of levels is out of range")
+        fields["levels"] = int(description["levels"])
+    return fields
+
+
+def _check_factors(users: Tensor, items: Tensor, n_users: int, n_items: int) -> None:
+    width = items.shape[1]
+    _require(users.shape == (n_users, width) and items.shape == (n_items, width), "its shapes disagree")
+    _require(users.numel() and items.numel(), "its shapes disagree")
     _require(users.dtype == items.dtype and users.dtype in (torch.float32, torch.float64), "its factors are not floats")
-    _require(
-        (pointers.dtype, rated.dtype, rated.dim()) == (torch.int64, torch.int32, 1), "its indices are not integers"
-    )
-    _require(pointers[0] == 0 and pointers[-1] == len(rated) and (pointers.diff() >= 0).all(), "its index is broken")
-    _require(((rated >= 0) & (rated < len(item_ids))).all(), "its index is broken")
-    _require(
-        users.isfinite().all() and items.isfinite().all() and math.isfinite(sum(description["scale"])), "it holds NaN"
-    )
-    pattern = SparseRows.pattern(pointers, rated)
-    fields = description["kind"], user_ids, item_ids, users, items, scale, pattern, float(description["noise"])
-    if description["levels"] is None:
-        return FactorModel(*fields, description["info"])
-    _require(1 <= description["levels"] <= 64, "its number of levels is out of range")
-    return KolmogorovModel(*fields, description["info"], int(description["levels"]))
+    _require(users.isfinite().all() and items.isfinite().all(), "it holds NaN")
+
+
+def _check_rows(pointers: Tensor, columns: Tensor, n_rows: int, n_columns: int) -> None:
+    """The kernels trust their indices, so nothing from a file reaches them unchecked."""
+    _require(pointers.shape == (n_rows + 1,) and columns.dim() == 1, "its shapes disagree")
+    _require(pointers.dtype == torch.int64 and columns.dtype == torch.int32, "its indices are not integers")
+    _require(pointers[0] == 0 and pointers[-1] == len(columns) and (pointers.diff() >= 0).all(), "its index is broken")
+    _require(((columns >= 0) & (columns < n_columns)).all(), "its index is broken")

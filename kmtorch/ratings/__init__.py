@@ -1,1 +1,8 @@
-"""Rating sets: reading them, splitting them, and scoring predictions against them."""
+"""Rating sets: reading them, splitting them, and drawing synthetic ones.
+
+The public names are listed in ``__init__.pyi``, and load on first use.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from kmtorch.errors import InputError
+from kmtorch.core.errors import InputError
 from kmtorch.ratings.ids import MAX_ID_LENGTH, id_text, in_order
 
 # Turns a row number into words for a message, such as "ratings.csv, line 4".

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from kmtorch.errors import InputError
+from kmtorch.core.errors import InputError
 from kmtorch.ratings.cells import Place
 from kmtorch.ratings.delimited import SEPARATORS, Delimited
 from kmtorch.ratings.ids import id_text
-from kmtorch.ratings.layout import ROLES, Columns, assign_roles, detect_layout
+from kmtorch.ratings.layout import ROLES, ColumnChoice, assign_roles, detect_layout
 
 MAX_ROWS = 2**31 - 1
 
@@ -33,7 +33,7 @@ def separator_note(text: Delimited) -> str:
     return f"{SEPARATORS.get(text.separator, repr(text.separator))}-separated"
 
 
-def from_text(text: Delimited, needed: int, columns: Columns | None, header: bool | None) -> Frame:
+def from_text(text: Delimited, needed: int, columns: ColumnChoice | None, header: bool | None) -> Frame:
     layout = detect_layout(text.head(), text.name, needed, columns, header)
     cells = text.columns(layout.first_line, layout.widths, layout.places, needed)
     notes = [separator_note(text), _roles(layout.labels)]
@@ -42,7 +42,7 @@ def from_text(text: Delimited, needed: int, columns: Columns | None, header: boo
     return Frame(cells, lambda row: text.place(layout.first_line, row), text.name, notes)
 
 
-def from_parquet(content: bytes, name: str, needed: int, columns: Columns | None) -> Frame:
+def from_parquet(content: bytes, name: str, needed: int, columns: ColumnChoice | None) -> Frame:
     import pyarrow.parquet as parquet
 
     try:
@@ -58,7 +58,7 @@ def from_parquet(content: bytes, name: str, needed: int, columns: Columns | None
     return Frame(cells, lambda row: f"{name}, row {row + 1}", name, ["Parquet", _roles(labels)])
 
 
-def from_python(source: Any, needed: int, columns: Columns | None) -> Frame:
+def from_python(source: Any, needed: int, columns: ColumnChoice | None) -> Frame:
     """A DataFrame, an Arrow table, a dict of columns, a tuple of columns, rows, or a SciPy sparse matrix."""
     name = f"the {type(source).__name__}"
     if hasattr(source, "tocoo"):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kmtorch.errors import InputError
+from kmtorch.core.errors import InputError
 
 MAX_ID_LENGTH = 1024
 

@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from kmtorch.errors import InputError, unknown
+from kmtorch.core.errors import InputError, unknown
 from kmtorch.ratings.cells import is_number
 from kmtorch.ratings.delimited import Record
 
 ROLES = ("user", "item", "rating", "timestamp")
-Columns = Sequence[str | int]
+ColumnChoice = Sequence[str | int]
 
 _NAMES = {
     "user": "user uid u customer reviewer member rater person client viewer reader subject respondent profile",
@@ -34,7 +34,7 @@ def role_of(name: str) -> tuple[str, int] | None:
     return None
 
 
-def assign_roles(names: Sequence[str], needed: int, where: str, columns: Columns | None, named: bool) -> list[int]:
+def assign_roles(names: Sequence[str], needed: int, where: str, columns: ColumnChoice | None, named: bool) -> list[int]:
     """The places of the first ``needed`` roles, and of the timestamp if ratings are needed and it is there."""
     if columns is not None:
         return _explicit(names, needed, where, columns, named)
@@ -68,7 +68,7 @@ def assign_roles(names: Sequence[str], needed: int, where: str, columns: Columns
     return [found[role] for role in (ROLES if needed > 2 else ROLES[:needed]) if role in found]
 
 
-def _explicit(names: Sequence[str], needed: int, where: str, columns: Columns, named: bool) -> list[int]:
+def _explicit(names: Sequence[str], needed: int, where: str, columns: ColumnChoice, named: bool) -> list[int]:
     if isinstance(columns, str) or not isinstance(columns, Sequence) or not needed <= len(columns) <= len(ROLES):
         raise InputError(f"columns must list the {', '.join(ROLES[:needed])} columns, not {columns!r}.")
     places = []
@@ -97,7 +97,9 @@ class Layout:
     labels: list[str]
 
 
-def detect_layout(head: list[Record], name: str, needed: int, columns: Columns | None, header: bool | None) -> Layout:
+def detect_layout(
+    head: list[Record], name: str, needed: int, columns: ColumnChoice | None, header: bool | None
+) -> Layout:
     """Find the table in the first rows of a file."""
     start = next((k for k, record in enumerate(head) if not _is_title(record, head[k + 1 :], needed, columns)), 0)
     top, below = head[start], head[start + 1 :]
@@ -117,13 +119,13 @@ def detect_layout(head: list[Record], name: str, needed: int, columns: Columns |
     return Layout(first_line, start, (len(names), widest), places, [names[k] for k in places])
 
 
-def _names_roles(record: Record, columns: Columns | None) -> bool:
+def _names_roles(record: Record, columns: ColumnChoice | None) -> bool:
     if columns is not None and any(isinstance(column, str) and column in record.cells for column in columns):
         return True
     return len({guess[0] for guess in map(role_of, record.cells) if guess}) >= 2
 
 
-def _is_title(record: Record, below: list[Record], needed: int, columns: Columns | None) -> bool:
+def _is_title(record: Record, below: list[Record], needed: int, columns: ColumnChoice | None) -> bool:
     """A title stands above a header with known names, or is a comment or a lone piece of text."""
     header = next((row for row in below[:10] if _names_roles(row, columns) and len(row.filled) >= needed), None)
     if header is not None and (len(record.filled) != len(header.filled) or record.cells[0].startswith("#")):
@@ -135,7 +137,7 @@ def _is_title(record: Record, below: list[Record], needed: int, columns: Columns
     return lone or (comment and not is_number(record.filled[-1]))
 
 
-def _is_header(top: Record, below: list[Record], name: str, needed: int, columns: Columns | None) -> bool:
+def _is_header(top: Record, below: list[Record], name: str, needed: int, columns: ColumnChoice | None) -> bool:
     if _names_roles(top, columns):
         return True
     if any(map(is_number, top.cells)):

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from kmtorch.errors import InputError
+from kmtorch.core.errors import InputError
 
 NAMES = ("ml-100k", "ml-1m", "ml-latest-small", "ml-25m")
 _HOME = "https://files.grouplens.org/datasets/movielens"

@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from kmtorch.errors import InputError, check_number, unknown
+from kmtorch.core.checks import check_number
+from kmtorch.core.errors import InputError, unknown
+from kmtorch.io.sources import read_bytes, to_utf8
 from kmtorch.ratings.cells import MAX_RATING, to_ids, to_numbers, to_times
 from kmtorch.ratings.delimited import Delimited
 from kmtorch.ratings.frames import Frame, from_parquet, from_python, from_text
-from kmtorch.ratings.layout import Columns
+from kmtorch.ratings.layout import ColumnChoice
 from kmtorch.ratings.movielens import locate
 from kmtorch.ratings.table import Ratings
 from kmtorch.ratings.wide import from_wide_array, from_wide_text
-from kmtorch.sources import read_bytes, to_utf8
 
 RATING_FILES = ("ratings.csv", "ratings.dat", "u.data")
 
@@ -28,7 +29,7 @@ DUPLICATE_RULES = ("last", "first", "mean", "error")
 def read_ratings(
     source: Any,
     *,
-    columns: Columns | None = None,
+    columns: ColumnChoice | None = None,
     header: bool | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -95,7 +96,7 @@ def read_ratings(
 def read_pairs(
     path: str | os.PathLike[str],
     *,
-    columns: Columns | None = None,
+    columns: ColumnChoice | None = None,
     header: bool | None = None,
     separator: str | None = None,
     encoding: str | None = None,
@@ -113,7 +114,7 @@ def read_pairs(
 def _from_file(
     path: str | os.PathLike[str],
     needed: int,
-    columns: Columns | None,
+    columns: ColumnChoice | None,
     separator: str | None,
     encoding: str | None,
     member: str | None,

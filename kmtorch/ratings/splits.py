@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from kmtorch.errors import InputError, check_integer, check_number, choose
+from kmtorch.core.checks import check_integer, check_number, choose
+from kmtorch.core.errors import InputError
 from kmtorch.ratings.table import Ratings
 
 Mask = NDArray[np.bool_]

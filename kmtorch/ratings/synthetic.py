@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kmtorch.errors import check_integer, check_number
+from kmtorch.core.checks import check_integer, check_number
 from kmtorch.ratings.table import Ratings
 
 

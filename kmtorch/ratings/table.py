@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from kmtorch.files import PathLike, atomic, write_csv
+from kmtorch.io.files import PathLike, atomic, write_csv
 
 
 @dataclass(frozen=True, eq=False, repr=False)

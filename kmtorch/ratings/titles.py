@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
-from kmtorch.errors import InputError
-from kmtorch.files import PathLike
+from kmtorch.core.errors import InputError
+from kmtorch.io.files import PathLike
+from kmtorch.io.sources import read_bytes, to_utf8
 from kmtorch.ratings.delimited import Delimited
 from kmtorch.ratings.layout import role_of
 from kmtorch.ratings.movielens import locate
-from kmtorch.sources import read_bytes, to_utf8
 
 ITEM_FILES = ("movies.csv", "movies.dat", "u.item")
 

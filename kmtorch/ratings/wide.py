@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from kmtorch.errors import InputError
+from kmtorch.core.errors import InputError
 from kmtorch.ratings.cells import is_number
 from kmtorch.ratings.delimited import Delimited
 from kmtorch.ratings.frames import Frame, separator_note

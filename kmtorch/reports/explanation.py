@@ -4,10 +4,11 @@ import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from kmtorch.kolmogorov.meaning import Explanation, describe_tastes
+from kmtorch.kolmogorov.explanations import Explanation
 from kmtorch.kolmogorov.model import KolmogorovModel
 from kmtorch.kolmogorov.relations import influence
 from kmtorch.kolmogorov.rules import Rule, pooled
+from kmtorch.kolmogorov.taste_profiles import describe_tastes
 from kmtorch.reports.tables import Table
 
 _CSS = """

@@ -11,7 +11,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from kmtorch.files import atomic
+from kmtorch.io.files import atomic
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart. Markers serve for print.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#888888", "#882255")

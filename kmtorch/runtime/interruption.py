@@ -10,14 +10,10 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import Callback
 
-from kmtorch.errors import Interrupted
-from kmtorch.solvers.ranks import Ranks
+from kmtorch.core.errors import Interrupted
+from kmtorch.runtime.trainer import ranks_of
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-
-
-def ranks_of(trainer: lightning.Trainer) -> Ranks:
-    return Ranks(trainer.global_rank, trainer.world_size)
 
 
 class _Stop(BaseException):

@@ -12,13 +12,16 @@ from typing import Any
 import lightning
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.accelerators import AcceleratorRegistry
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 
-from kmtorch.errors import InputError, unknown
-from kmtorch.files import atomic
+from kmtorch.core.checks import choose
+from kmtorch.core.errors import InputError, unknown
+from kmtorch.core.ranks import Ranks
+from kmtorch.io.files import atomic
 
 _IRRELEVANT = (
     r"The dirpath has changed",
@@ -30,12 +33,21 @@ _IRRELEVANT = (
     r".*isinstance\(treespec, LeafSpec\)",
     r".*The `srun` command is available",
 )
-_PRECISIONS = ("32-true", "64-true")
+_DTYPES = {"32-true": torch.float32, "64-true": torch.float64}
 
 
 def trainer_keys() -> list[str]:
     """The keywords of Lightning's trainer."""
     return [name for name in inspect.signature(lightning.Trainer.__init__).parameters if name != "self"]
+
+
+def dtype_of(trainer: lightning.Trainer) -> torch.dtype:
+    """The real dtype of the trainer's precision."""
+    return choose("precision", trainer.precision, _DTYPES)
+
+
+def ranks_of(trainer: lightning.Trainer) -> Ranks:
+    return Ranks(trainer.global_rank, trainer.world_size)
 
 
 @contextmanager
@@ -98,14 +110,13 @@ def build_trainer(options: dict[str, Any], callbacks: list[Callback], checkpoint
         if name not in trainer_keys():
             raise unknown("trainer setting", name, trainer_keys())
     if checkpoint is not None and options.get("enable_checkpointing", True):
-        saver = ModelCheckpoint(checkpoint.parent, enable_version_counter=False, save_on_train_epoch_end=True)
-        saver.filename, saver.FILE_EXTENSION = checkpoint.stem, checkpoint.suffix
-        callbacks = [*callbacks, saver]
+        callbacks = [*callbacks, _saver(checkpoint)]
     callbacks = [*callbacks, *(options.get("callbacks") or [])]
-    defaults: dict[str, Any] = {
-        # Apple's GPUs have no float64, which the learners need for their small systems.
-        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+    settings: dict[str, Any] = {
+        "accelerator": "auto",
         "devices": 1,
+        "num_nodes": 1,
+        "strategy": "auto",
         "enable_checkpointing": any(isinstance(callback, ModelCheckpoint) for callback in callbacks),
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
@@ -114,17 +125,38 @@ def build_trainer(options: dict[str, Any], callbacks: list[Callback], checkpoint
         "use_distributed_sampler": False,
         "plugins": [SafeCheckpoints()],
     }
-    chosen = {
-        name: value for name, value in options.items() if value is not None and (name, value) != ("accelerator", "auto")
-    }
-    if chosen.pop("strategy", "auto") not in ("auto", "ddp"):
-        raise unknown("trainer.strategy", options["strategy"], ("auto", "ddp"))
+    settings |= {name: value for name, value in options.items() if value is not None}
+    settings["callbacks"] = callbacks
+    if settings["accelerator"] == "auto":
+        # Apple's GPUs have no float64, which the learners need for their small systems.
+        settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    if settings["strategy"] not in ("auto", "ddp"):
+        raise unknown("trainer.strategy", settings["strategy"], ("auto", "ddp"))
     try:
-        trainer = lightning.Trainer(**(defaults | chosen | {"callbacks": [*callbacks]}))
-        if trainer.num_devices * trainer.num_nodes > 1:
-            trainer = lightning.Trainer(**(defaults | chosen | {"callbacks": callbacks, "strategy": SharedWork()}))
+        alone = settings["num_nodes"] == 1 and _count_devices(settings["accelerator"], settings["devices"]) == 1
+        settings["strategy"] = "auto" if alone else SharedWork()
+        trainer = lightning.Trainer(**settings)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"bad trainer setting: {error}") from error
-    if trainer.precision not in _PRECISIONS:
-        raise unknown("precision", trainer.precision, _PRECISIONS)
+    dtype_of(trainer)  # Refuses any other precision.
     return trainer
+
+
+def _saver(checkpoint: Path) -> ModelCheckpoint:
+    saver = ModelCheckpoint(checkpoint.parent, enable_version_counter=False, save_on_train_epoch_end=True)
+    saver.filename = checkpoint.stem
+    saver.FILE_EXTENSION = checkpoint.suffix
+    return saver
+
+
+def _count_devices(accelerator: Any, devices: Any) -> int:
+    """How many devices of one node Lightning will take for this setting."""
+    if isinstance(devices, int) and devices > 0:
+        return devices
+    if isinstance(accelerator, str):
+        name = "cuda" if accelerator == "gpu" else accelerator
+        choose("accelerator", name, AcceleratorRegistry)
+        accelerator = AcceleratorRegistry.get(name)
+    if devices == "auto":
+        return accelerator.auto_device_count()
+    return len(accelerator.get_parallel_devices(accelerator.parse_devices(devices)))

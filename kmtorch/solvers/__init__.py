@@ -1,8 +1,8 @@
 """Batched optimisation: tensors in, tensors out."""
 
-from kmtorch.solvers.backend import torch_only
+from kmtorch.core.backend import torch_only
+from kmtorch.core.memory import memory_budget
 from kmtorch.solvers.bqp import BqpResult, solve_bqp
-from kmtorch.solvers.memory import memory_budget
 from kmtorch.solvers.simplex import SimplexResult, project_to_simplex, solve_simplex_qp
 
 __all__ = [

@@ -3,16 +3,9 @@
 import torch
 from torch import Tensor
 
+from kmtorch.core.tensors import eye_like, finite
+
 _LARGEST_UNROLLED = 12
-
-
-def eye_like(matrix: Tensor) -> Tensor:
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-
-
-def finite(tensor: Tensor) -> Tensor:
-    """With zeros for NaN and infinity, on which a decomposition would raise for the whole batch."""
-    return torch.where(tensor.isfinite(), tensor, 0)
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.backend import launch, use_kernels
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.batching import State
+from kmtorch.kernels import cpu
+from kmtorch.released.retired import iterate
 
 _TOLERANCE = 1e-11
 
@@ -19,7 +21,7 @@ def solve_game(G: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     used = torch.arange(n, device=G.device) < sizes[:, None]
     if use_kernels(G):
         weights = torch.zeros_like(G[:, 0], dtype=torch.float64)
-        launch("games.multipliers", G, sizes, weights, _TOLERANCE)
+        launch(cpu.games.multipliers, G, sizes, weights, _TOLERANCE)
     else:
         weights = _multipliers(G.double() * (used[:, None] & used[..., None]), used)
     weights = (weights / weights.sum(1, keepdim=True)).to(G.dtype)

@@ -2,42 +2,16 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError
-
-
-def times(matrix: Tensor, x: Tensor) -> Tensor:
-    """``matrix @ x`` for ``matrix`` (B, D, D) and ``x`` (B, D)."""
-    return (matrix @ x[..., None])[..., 0]
+from kmtorch.core.errors import InputError
+from kmtorch.core.tensors import as_tensor, check_finite, times
 
 
 def objective(matrix: Tensor, vector: Tensor, x: Tensor) -> Tensor:
     """x'Mx - 2b'x for each member: (B,)."""
     return ((times(matrix, x) - 2 * vector) * x).sum(-1)
-
-
-def as_tensor(name: str, value: Any, like: Tensor | None = None, real: bool = True) -> Tensor:
-    """``value`` as a tensor without gradients. Anything but a tensor goes to the device of ``like``."""
-    if not isinstance(value, Tensor):
-        try:
-            value = torch.as_tensor(np.array(value, order="C"), device="cpu" if like is None else like.device)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must be an array of numbers: {error}") from error
-    if real and value.is_complex():
-        raise InputError(f"{name} must be real, not {value.dtype}.")
-    if like is not None and value.device != like.device:
-        raise InputError(f"{name} is on {value.device}, but the other input is on {like.device}.")
-    return value.detach().to_dense()
-
-
-def check_finite(name: str, tensor: Tensor) -> None:
-    """Refuse NaN and infinity, and say where the first one is."""
-    if not bool(tensor.sum().isfinite()) and not bool(tensor.isfinite().all()):
-        place = (~tensor.isfinite()).nonzero()[0].tolist()
-        raise InputError(f"{name}{place or ''} is {tensor[tuple(place)].item()}; every entry must be finite.")
 
 
 def checked_problem(matrix: Any, vector: Any, names: tuple[str, str], limit: int, method: str) -> tuple[Tensor, Tensor]:

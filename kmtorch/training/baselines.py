@@ -1,20 +1,17 @@
 """The models that a Kolmogorov model is compared with."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.kolmogorov.biased import as_factors, regression_on
-from kmtorch.kolmogorov.descent import BlockDescent
-from kmtorch.kolmogorov.learner import Learner
+from kmtorch.core.randomness import generator_for, normal
+from kmtorch.kolmogorov.learning.biased import as_factors, regression_on
+from kmtorch.kolmogorov.learning.descent import BlockDescent
+from kmtorch.kolmogorov.learning.learner import Learner
+from kmtorch.kolmogorov.learning.observations import Observations
 from kmtorch.kolmogorov.model import FactorModel
-from kmtorch.kolmogorov.observations import Observations
-from kmtorch.kolmogorov.settings import MAX_DIM
 from kmtorch.solvers.gaussian import solve_positive
-from kmtorch.solvers.randomness import generator_for, normal
+from kmtorch.training.presets import FactorSettings
 
 
 class NonNegative(BlockDescent):
@@ -31,27 +28,6 @@ class NonNegative(BlockDescent):
 
     def finish(self) -> FactorModel:
         return FactorModel("nnm", **self.model_fields(*self.factors()))
-
-
-@dataclass(frozen=True)
-class FactorSettings:
-    """Biased matrix factorisation with ``dim`` factors, for ratings standardised to unit variance.
-
-    Attributes:
-        lam: The weight of |x|^2 for a row of factors with 100 ratings. It grows with the count to the power 0.3.
-        lam_bias: The weight of a squared bias.
-        lam_implicit: The weight of |y|^2 for the implicit item factors of SVD++. None leaves them out.
-    """
-
-    dim: int = 32
-    lam: float = 13.0
-    lam_bias: float = 3.0
-    lam_implicit: float | None = None
-
-    def __post_init__(self) -> None:
-        check_integer("dim", self.dim, 0, MAX_DIM)
-        for name in ("lam", "lam_bias") + ("lam_implicit",) * (self.lam_implicit is not None):
-            check_number(name, getattr(self, name), 0, 1e9, positive=True)
 
 
 class Factorisation(Learner):

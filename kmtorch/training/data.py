@@ -8,10 +8,10 @@ import lightning
 import torch
 from torch import Tensor
 
-from kmtorch.kolmogorov.observations import Observations, scale_for
+from kmtorch.kolmogorov.learning.observations import Observations, scale_for
 from kmtorch.ratings.ids import IdIndex
 from kmtorch.ratings.table import Ratings
-from kmtorch.runtime.interruption import ranks_of
+from kmtorch.runtime.trainer import dtype_of, ranks_of
 
 
 @dataclass
@@ -49,7 +49,7 @@ class RatingsData(lightning.LightningDataModule):
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
         device = self.trainer.strategy.root_device
-        dtype = torch.float64 if self.trainer.precision == "64-true" else torch.float32
+        dtype = dtype_of(self.trainer)
         self.observations = Observations(self.train, self.scale, device, dtype, ranks_of(self.trainer))
         if (held := self.validation) is not None:
             users = IdIndex(self.train.user_ids).rows(held.user_ids, self.train.n_users)[held.users]

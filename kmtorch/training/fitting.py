@@ -7,10 +7,10 @@ from typing import Any
 from lightning.pytorch.callbacks import Callback, EarlyStopping
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from kmtorch.errors import InputError, check_integer
-from kmtorch.files import PathLike
-from kmtorch.kolmogorov.model import FactorModel
-from kmtorch.kolmogorov.storage import load
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError
+from kmtorch.io.files import PathLike
+from kmtorch.kolmogorov.model import FactorModel, load
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.ratings.table import Ratings
 from kmtorch.runtime.interruption import Interruption

@@ -8,9 +8,10 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from kmtorch.errors import InputError
-from kmtorch.kolmogorov.model import FactorModel, with_fallback
-from kmtorch.kolmogorov.observations import Observations
+from kmtorch.core.errors import InputError
+from kmtorch.kolmogorov.factors import with_fallback
+from kmtorch.kolmogorov.learning.observations import Observations
+from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.ratings.metrics import errors
 from kmtorch.solvers.sparse import paired_products
 from kmtorch.training.data import HeldOut, RatingsData

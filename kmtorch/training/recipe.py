@@ -3,27 +3,16 @@
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
-from kmtorch.errors import InputError, check_integer, choose, unknown
-from kmtorch.kolmogorov.descent import BlockDescent
-from kmtorch.kolmogorov.learner import Learner
+from kmtorch.core.checks import check_integer, choose
+from kmtorch.core.errors import InputError, unknown
+from kmtorch.kolmogorov.learning.blocks import SolverSettings
+from kmtorch.kolmogorov.learning.descent import BlockDescent
+from kmtorch.kolmogorov.learning.learner import Learner
+from kmtorch.kolmogorov.learning.posterior import PosteriorMean
+from kmtorch.kolmogorov.learning.settings import DescentSettings, KolmogorovSettings
 from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
-from kmtorch.kolmogorov.posterior import PosteriorMean
-from kmtorch.kolmogorov.settings import DescentSettings, KolmogorovSettings, SolverSettings
-from kmtorch.training.baselines import Factorisation, FactorSettings, NonNegative
-
-Settings = DescentSettings | FactorSettings
-
-# conf/model/ holds the same presets for the command line, and a test keeps the two alike.
-MODELS: dict[str, Settings] = {
-    "default": KolmogorovSettings(),
-    "compact": DescentSettings(dim=12),
-    "paper": DescentSettings(dim=8, lam=30.0, shrinkage=0.0, relaxed=0.0, anchor="zero"),
-    "nnm": DescentSettings(dim=16, shrinkage=0.5),
-    "mf": FactorSettings(),
-    "svdpp": FactorSettings(lam=15.0, lam_implicit=45.0),
-    "biases": FactorSettings(dim=0),
-}
-PAPER_SOLVER = {"bqp": "enhanced_gd", "simplex": "frank_wolfe"}
+from kmtorch.training.baselines import Factorisation, NonNegative
+from kmtorch.training.presets import MODELS, PAPER_SOLVER, FactorSettings, Settings
 
 
 def _changed(base: Any, changes: dict[str, Any], what: str) -> Any:

@@ -1,1 +1,40 @@
-"""Arrays, channels, and four families of batched algorithms. A received sample is w^H H f, for H (Nr, Nt)."""
+"""Beam alignment, channel estimation and multicast beamforming, for a batch of B channels at once.
+
+A received sample is w^H H f, for a channel H (Nr, Nt) whose entries have unit mean power.
+"""
+
+from kmtorch.core.streams import Streams
+from kmtorch.wireless.alignment import AlignmentResult, SimulatedSound, align_beams, track_beams
+from kmtorch.wireless.alignment.replay import select_beam
+from kmtorch.wireless.angles import music_profile, peak_angles
+from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.beams import beam_gain, svd_beams
+from kmtorch.wireless.channels import draw_channels
+from kmtorch.wireless.completion import CompletionResult, estimate_channel
+from kmtorch.wireless.multicast import MulticastResult, design_beamformer
+from kmtorch.wireless.phase_retrieval import RecoveryResult, recover_channel
+from kmtorch.wireless.phase_retrieval.resolution import recover_at_resolution
+from kmtorch.wireless.phase_retrieval.tracker import ChannelTracker
+
+__all__ = [
+    "AlignmentResult",
+    "Array",
+    "ChannelTracker",
+    "CompletionResult",
+    "MulticastResult",
+    "RecoveryResult",
+    "SimulatedSound",
+    "Streams",
+    "align_beams",
+    "beam_gain",
+    "design_beamformer",
+    "draw_channels",
+    "estimate_channel",
+    "music_profile",
+    "peak_angles",
+    "recover_at_resolution",
+    "recover_channel",
+    "select_beam",
+    "svd_beams",
+    "track_beams",
+]

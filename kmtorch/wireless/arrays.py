@@ -13,12 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_integer, unknown
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError, unknown
+from kmtorch.core.tensors import phasor
 from kmtorch.wireless.inputs import MAX_ANTENNAS
-
-
-def phasor(angle: Tensor) -> Tensor:
-    return torch.complex(angle.cos(), angle.sin())
 
 
 def quantise_phases(beams: Tensor, bits: int | None) -> Tensor:

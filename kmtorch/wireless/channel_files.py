@@ -12,14 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch.array_files import SUFFIXES, read_arrays
-from kmtorch.errors import InputError, naming
-from kmtorch.files import PathLike
-from kmtorch.solvers.streams import Streams
-from kmtorch.sources import read_bytes, to_utf8
-from kmtorch.wireless.arrays import Array, phasor
+from kmtorch.core.errors import InputError, naming
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy, phasor
+from kmtorch.io.array_files import SUFFIXES, read_arrays
+from kmtorch.io.files import PathLike
+from kmtorch.io.sources import read_bytes, to_utf8
+from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.channels import Paths, with_unit_power
-from kmtorch.wireless.inputs import as_complex, energy
+from kmtorch.wireless.inputs import as_complex
 
 _FIELDS = ("Delay", "Gain", "Phase", "AOAAZ", "AOAEL", "AODAZ", "AODEL")
 _MAX_PATHS = 512

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.streams import Streams
-from kmtorch.wireless.arrays import Array, phasor
-from kmtorch.wireless.inputs import energy
+from kmtorch.core.checks import choose
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy, phasor
+from kmtorch.wireless.arrays import Array
 
 _MAX_CLUSTERS, _MAX_RAYS = 8, 20
 
@@ -116,6 +118,28 @@ def rayleigh(streams: Streams, rx: Array, tx: Array) -> Tensor:
 MODELS: dict[str, Callable[[Streams, Array, Array], Paths | Tensor]] = {
     model.__name__: model for model in (on_grid, off_grid, multipath, dominant, clustered, low_rank, rayleigh)
 }
+
+
+def draw_channels(model: str, streams: Streams, n_rx: Any, n_tx: Any) -> Tensor:
+    """One random channel for each stream: (B, Nr, Nt), with entries of unit mean power.
+
+    Args:
+        model: ``on_grid`` or ``off_grid`` (one Rayleigh path), ``multipath`` (four), ``dominant`` (one strong and five
+            weak), ``clustered`` (28 GHz), ``low_rank`` (rank 3) or ``rayleigh``.
+        streams: The random streams of the B channels. They decide the device and the precision.
+        n_rx: The receive array: a count, (rows, columns) or an ``Array``.
+        n_tx: The transmit array, likewise.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import Streams, draw_channels
+        >>> draw_channels("multipath", Streams(0, torch.arange(5)), 4, (2, 8)).shape
+        torch.Size([5, 4, 16])
+    """
+    rx = Array.of("n_rx", n_rx)
+    tx = Array.of("n_tx", n_tx)
+    drawn = choose("channel", model, MODELS)(streams, rx, tx)
+    return drawn.channel(rx, tx) if isinstance(drawn, Paths) else drawn
 
 
 def element_errors(streams: Streams, size: int, gain: float, phase: float) -> Tensor:

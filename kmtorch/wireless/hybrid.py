@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.solvers.dense import eigh, eye_like, singular_triplets
-from kmtorch.solvers.randomness import generator_for, normal
-from kmtorch.wireless.arrays import phasor, quantise_phases
-from kmtorch.wireless.inputs import energy
+from kmtorch.core.checks import check_integer
+from kmtorch.core.randomness import generator_for, normal
+from kmtorch.core.tensors import energy, eye_like, phasor
+from kmtorch.solvers.dense import eigh, singular_triplets
+from kmtorch.wireless.arrays import quantise_phases
 
 
 def _inverse_root(gram: Tensor) -> Tensor:

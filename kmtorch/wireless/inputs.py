@@ -1,24 +1,14 @@
 """The checks that the wireless families share."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_options, choose
-from kmtorch.solvers.quadratic import as_tensor, check_finite
+from kmtorch.core.errors import InputError
+from kmtorch.core.tensors import as_tensor, check_finite
 
 MAX_ANTENNAS = 1024
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def method_from(family: str, table: Mapping[str, F], name: str, options: Iterable[str]) -> F:
-    """The family's method of that name, if it takes these options."""
-    method = choose(f"{family} method", name, table)
-    check_options(name, method, options)
-    return method
 
 
 def as_complex(name: str, value: Any, *shapes: str, like: Tensor | None = None, finite: bool = True) -> Tensor:
@@ -50,30 +40,3 @@ def non_negative(name: str, value: Any, shape: tuple[int, ...], like: Tensor, po
         raise InputError(
             f"{name} must be one number or have shape {tuple(shape)}, not {tuple(tensor.shape)}."
         ) from None
-
-
-def energy(tensor: Tensor, *axes: int) -> Tensor:
-    """|tensor|^2, summed over ``axes``."""
-    if axes and sorted(axis % tensor.dim() for axis in axes) == list(range(tensor.dim() - len(axes), tensor.dim())):
-        parts = torch.view_as_real(tensor.conj() if tensor.is_conj() else tensor)
-        return torch.linalg.vector_norm(parts.flatten(-len(axes) - 1), dim=-1).square()
-    squares = tensor.real.square().addcmul_(tensor.imag, tensor.imag)
-    return squares.sum(axes) if axes else squares
-
-
-def unit(vectors: Tensor) -> Tensor:
-    """Each vector along the last axis scaled to unit norm. Zero stays zero."""
-    return vectors * energy(vectors, -1).clamp_min(1e-36).rsqrt()[..., None]
-
-
-def scaled(tensor: Tensor, factor: Tensor) -> Tensor:
-    """Complex ``tensor`` times real ``factor``, in the precision of the first."""
-    return tensor * factor.to(tensor.dtype)
-
-
-def magnitude(tensor: Tensor) -> Tensor:
-    """Each member's root mean square (B,), without overflow; 1 for a member of zeros."""
-    flat = tensor.abs().flatten(1)
-    largest = flat.amax(1, keepdim=True)
-    size = (flat / largest).square().mean(1).sqrt() * largest[:, 0]
-    return torch.where(size > 0, size, 1)

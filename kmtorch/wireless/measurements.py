@@ -11,11 +11,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from kmtorch.array_files import ArrayFile
-from kmtorch.errors import InputError, check_integer, check_number, choose, keyword_options, naming, unknown
+from kmtorch.core.checks import check_integer, check_number, choose
+from kmtorch.core.errors import InputError, naming, unknown
+from kmtorch.core.methods import keyword_options
+from kmtorch.io.array_files import ArrayFile
 from kmtorch.wireless import completion, multicast, phase_retrieval
+from kmtorch.wireless.beams import beam_gain, svd_beams
 from kmtorch.wireless.phase_retrieval.two_ace import DOUBTFUL
-from kmtorch.wireless.phase_retrieval.uses import beam_gain, svd_beams
 
 _SAMPLES, _CHANNELS = ("samples", "Y"), ("channels", "H")
 _READINGS = ("magnitudes", "dbm", "rssi")

@@ -12,7 +12,7 @@ import torch
 import kmtorch
 from kmtorch import InputError
 from kmtorch.campaigns import Scenario
-from kmtorch.errors import Interrupted
+from kmtorch.core.errors import Interrupted
 
 
 @dataclass(frozen=True)

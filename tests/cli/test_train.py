@@ -12,7 +12,8 @@ import torch
 import kmtorch
 from kmtorch.cli.presets import presets
 from kmtorch.cli.train import CONFIGURATOR
-from kmtorch.training.recipe import MODELS, Recipe
+from kmtorch.training.presets import MODELS
+from kmtorch.training.recipe import Recipe
 
 QUICK = ("model.dim=4", "trainer.max_epochs=5")
 NAME = "epoch=1 données (1).csv"

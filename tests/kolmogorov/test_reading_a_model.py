@@ -5,9 +5,10 @@ import torch
 
 import kmtorch
 from kmtorch import InputError
-from kmtorch.kolmogorov.meaning import describe_tastes, explain
+from kmtorch.kolmogorov.explanations import explain
 from kmtorch.kolmogorov.relations import adjacency, implications, influence
 from kmtorch.kolmogorov.rules import Rule, conditional, judge_rules, mine_rules, pooled
+from kmtorch.kolmogorov.taste_profiles import describe_tastes
 
 
 @pytest.fixture(scope="module", params=[{"dim": 5}, {"epochs": 8, "tastes": 20}], ids=["events", "tastes"])

@@ -5,7 +5,8 @@ import pytest
 import torch
 from oracles import convex_optimum, least_squares_problems, value
 
-from kmtorch.solvers import batching, torch_only
+from kmtorch.released.retired import iterate
+from kmtorch.solvers import torch_only
 from kmtorch.solvers.box import descend_in_box
 from kmtorch.solvers.gaussian import gaussian_draw
 from kmtorch.solvers.sparse import SparseRows, paired_products, row_statistics
@@ -67,6 +68,6 @@ def test_each_member_stops_by_its_own_test(check_every):
         return {"n": state["n"] + 1, "done": state["n"] + 1 >= state["goal"]}
 
     state = {"n": torch.zeros(4), "goal": torch.tensor([1.0, 6, 3, 99]), "done": torch.zeros(4, dtype=torch.bool)}
-    final = batching.iterate(step, state, 10, check_every)
+    final = iterate(step, state, 10, check_every)
     assert final["n"].tolist() == final["iterations"].tolist() == [1, 6, 3, 10]
     assert final["done"].tolist() == [True, True, True, False]

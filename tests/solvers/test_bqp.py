@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from oracles import binary_optimum, indefinite_problems, least_squares_problems, value
 
 from kmtorch import InputError
+from kmtorch.io.bqp_files import read_problems
 from kmtorch.solvers import solve_bqp
 from kmtorch.solvers.bqp import METHODS
-from kmtorch.solvers.bqp.reading import read_problems
 
 every_method = pytest.mark.parametrize("method", METHODS)
 families = pytest.mark.parametrize("family", [least_squares_problems, indefinite_problems])

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import kmtorch
-from kmtorch.training.recipe import MODELS
+from kmtorch.training.presets import MODELS
 
 
 @pytest.fixture(scope="module", params=MODELS)

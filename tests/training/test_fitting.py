@@ -9,7 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import kmtorch
 from kmtorch import InputError
 from kmtorch.training.fitting import train
-from kmtorch.training.recipe import MODELS, Recipe
+from kmtorch.training.presets import MODELS
+from kmtorch.training.recipe import Recipe
 
 
 class Crash(Callback):

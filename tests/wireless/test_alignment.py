@@ -6,8 +6,8 @@ from cases import channels, streams
 
 import kmtorch
 from kmtorch import InputError
-from kmtorch.kolmogorov.many import fit_many
-from kmtorch.kolmogorov.settings import SolverSettings
+from kmtorch.kolmogorov.learning.blocks import SolverSettings
+from kmtorch.kolmogorov.learning.small_models import fit_many
 from kmtorch.solvers.bqp import METHODS as SOLVERS
 from kmtorch.wireless.alignment import METHODS, SimulatedSound, align_beams
 from kmtorch.wireless.alignment.kolmogorov import next_pattern

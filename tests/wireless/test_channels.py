@@ -9,7 +9,7 @@ import torch
 from cases import channels, streams
 
 from kmtorch import InputError
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.streams import Streams
 from kmtorch.wireless.arrays import Array, quantise_phases, sector_beams
 from kmtorch.wireless.channel_files import read_channels
 from kmtorch.wireless.channels import MODELS, on_grid

@@ -12,8 +12,9 @@ from scipy.optimize import linear_sum_assignment
 import kmtorch
 from kmtorch import InputError
 from kmtorch.campaigns import Method
+from kmtorch.wireless.angles import angle_error, music_profile, peak_angles
 from kmtorch.wireless.arrays import Array
-from kmtorch.wireless.phase_retrieval import METHODS, recover_channel, uses
+from kmtorch.wireless.phase_retrieval import METHODS, recover_channel
 from kmtorch.wireless.phase_retrieval.admm import Admm, spectral_start
 from kmtorch.wireless.phase_retrieval.phaselift import lift
 from kmtorch.wireless.phase_retrieval.profiles import PROFILES, reshape_spectrum
@@ -179,10 +180,10 @@ def test_grouping_helps_on_a_small_budget():
 def test_music_finds_the_departures():
     angles, side = torch.tensor([[-40.0, 5, 30]]), Array((16,))
     H = streams(1).complex_normal(16, 3) @ side.response(angles.deg2rad().sin()[..., None] / 2).conj()
-    assert uses.angle_error(uses.peak_angles(uses.music_profile(H)), angles).item() == 0
+    assert angle_error(peak_angles(music_profile(H)), angles).item() == 0
     found, true = streams(1).uniform(2, 3).unbind(1)
     costs = (found.T - true).abs().numpy()
-    assert uses.angle_error(found, true).item() == pytest.approx(costs[linear_sum_assignment(costs)].sum())
+    assert angle_error(found, true).item() == pytest.approx(costs[linear_sum_assignment(costs)].sum())
 
 
 def test_repeated_or_blind_probes_earn_no_confidence():

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from kmtorch.campaigns.scenario import Method, Metric, answer
 from kmtorch.campaigns.scenarios.mimo import Mimo, check_motion, noise_variance
-from kmtorch.errors import check_integer
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.checks import check_integer
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy
 from kmtorch.wireless.alignment import AlignmentResult, SimulatedSound, align_beams, track_beams
 from kmtorch.wireless.arrays import quantise_phases
-from kmtorch.wireless.inputs import energy
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from kmtorch.campaigns.scenario import Method, Metric, answer
 from kmtorch.campaigns.scenarios.mimo import Mimo, noise_variance
-from kmtorch.errors import InputError, check_integer, unknown
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError, unknown
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy
 from kmtorch.wireless.completion import CompletionResult, estimate_channel
 from kmtorch.wireless.completion.costs import energy_rank, gcg_alt_flops, omp_flops
 from kmtorch.wireless.completion.training import Transceiver, from_features
 from kmtorch.wireless.hybrid import spectral_efficiency
-from kmtorch.wireless.inputs import energy
 
 
 @lru_cache(4)

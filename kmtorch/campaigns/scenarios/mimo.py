@@ -11,8 +11,9 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from kmtorch.campaigns.scenario import Scenario
-from kmtorch.errors import InputError, check_integer, check_number, choose
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.checks import check_integer, check_number, choose
+from kmtorch.core.errors import InputError
+from kmtorch.core.streams import Streams
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.channel_files import read_channels
 from kmtorch.wireless.channels import MODELS, Paths, element_errors

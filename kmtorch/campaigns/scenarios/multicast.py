@@ -7,11 +7,12 @@ from torch import Tensor
 
 from kmtorch.campaigns.scenario import Method, Metric, Scenario, answer
 from kmtorch.campaigns.scenarios.mimo import noise_variance, parse_axes, read_once
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.channel_files import read_channels
-from kmtorch.wireless.inputs import MAX_ANTENNAS, energy
+from kmtorch.wireless.inputs import MAX_ANTENNAS
 from kmtorch.wireless.multicast import MAX_RECEIVERS, design_beamformer
 
 

@@ -8,11 +8,14 @@ from torch import Tensor
 
 from kmtorch.campaigns.scenario import Method, Metric, answer
 from kmtorch.campaigns.scenarios.mimo import Mimo, check_motion, noise_variance
-from kmtorch.errors import check_integer, check_options
+from kmtorch.core.checks import check_integer
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy, scaled
+from kmtorch.released.retired import check_options
 from kmtorch.solvers.dense import eigh
-from kmtorch.solvers.streams import Streams
-from kmtorch.wireless.inputs import energy, scaled
-from kmtorch.wireless.phase_retrieval import recover_channel, uses
+from kmtorch.wireless.angles import angle_error, music_profile, peak_angles
+from kmtorch.wireless.beams import beam_gain, svd_beams
+from kmtorch.wireless.phase_retrieval import recover_channel
 from kmtorch.wireless.phase_retrieval.probes import aligned, with_magnitudes
 from kmtorch.wireless.phase_retrieval.readings import MAX_PROBES, checked_problem
 from kmtorch.wireless.phase_retrieval.resolution import random_beams, recover_at_resolution, sweep_beams, wide_beam
@@ -131,7 +134,7 @@ class PhaseRetrieval(Mimo):
     def score(self, case: Any, output: Any) -> dict[str, Tensor]:
         H = case.channel
         estimate = H if isinstance(output, tuple) or output is H else answer(output, "channel", H)
-        gain = uses.beam_gain(H, *(output if isinstance(output, tuple) else uses.svd_beams(estimate)))
+        gain = beam_gain(H, *(output if isinstance(output, tuple) else svd_beams(estimate)))
         scores = {"gain_db": 10 * gain.clamp_min(1e-10).log10()}
         if self.spectrum and not isinstance(output, tuple):
             running = eigh(estimate @ estimate.mH)[0].flip(1).cumsum(1)
@@ -143,9 +146,9 @@ class PhaseRetrieval(Mimo):
         )
         if self.array == "linear":
             # Both profiles are taken after the hardware's offsets are removed.
-            found, true = (uses.music_profile(matrix * case.calibration[1][:, None]) for matrix in (estimate, H))
+            found, true = (music_profile(matrix * case.calibration[1][:, None]) for matrix in (estimate, H))
             scores["music_error"] = (found - true).square().sum(1) / true.square().sum(1)
-            scores["angle_error"] = uses.angle_error(uses.peak_angles(found), uses.peak_angles(true))
+            scores["angle_error"] = angle_error(peak_angles(found), peak_angles(true))
         return scores
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from kmtorch.campaigns.scenario import Method, Metric, Scenario
 from kmtorch.campaigns.scenarios.mimo import read_once
-from kmtorch.errors import InputError
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.errors import InputError
+from kmtorch.core.streams import Streams
 from kmtorch.wireless.alignment.replay import read_sweeps, select_beam
 
 

@@ -1,5 +1,6 @@
 """Binary quadratic programs."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,18 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_integer, check_options, choose
-from kmtorch.solvers.batching import State, in_chunks
-from kmtorch.solvers.bqp.auto import auto
-from kmtorch.solvers.bqp.dmo import dmo, pool_size
-from kmtorch.solvers.bqp.dual_gd import dual_gd
-from kmtorch.solvers.bqp.enhanced_gd import enhanced_gd
-from kmtorch.solvers.bqp.exhaustive import exhaustive, table_size
-from kmtorch.solvers.bqp.lanczos_gd import lanczos_gd
-from kmtorch.solvers.bqp.local_search import local_search
+from kmtorch.core.batching import State, in_chunks
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError
+from kmtorch.core.methods import MethodTable
+from kmtorch.solvers.bqp import auto, dmo, dual_gd, enhanced_gd, exhaustive, lanczos_gd, local_search, quasi_newton, sdr
 from kmtorch.solvers.bqp.problem import Problem
-from kmtorch.solvers.bqp.quasi_newton import quasi_newton
-from kmtorch.solvers.bqp.sdr import relaxation_bound, sdr
 from kmtorch.solvers.quadratic import checked_problem, checked_start, normalised, objective
 
 MAX_DIM = 4096
@@ -26,7 +21,7 @@ MAX_RELAXED_DIM = 2048
 
 
 @dataclass(frozen=True)
-class Method:
+class BqpMethod:
     """``solve`` returns ``"x"``, and may add ``"dual"``, a ``"lower_bound"``, ``"proved"`` and counts.
 
     ``workspace`` says how many numbers it holds for a member whose ``v`` is like the given one, beyond the problem.
@@ -38,18 +33,29 @@ class Method:
     workspace: Callable[[Tensor], int] = lambda v: 8 * v.shape[1] * (v.shape[1] + 50)
     dual: bool = False
 
+    def __call__(self, problem: Problem, **options: Any) -> State:
+        return self.solve(problem, **options)
 
-METHODS = {
-    "auto": Method(auto, MAX_DIM, table_size),
-    "exhaustive": Method(exhaustive, 30, table_size),
-    "local_search": Method(local_search, MAX_DIM, lambda v: 0),
-    "dmo": Method(dmo, 62, pool_size),
-    "sdr": Method(sdr, MAX_RELAXED_DIM),
-    "dual_gd": Method(dual_gd, MAX_RELAXED_DIM, dual=True),
-    "enhanced_gd": Method(enhanced_gd, MAX_RELAXED_DIM, dual=True),
-    "lanczos_gd": Method(lanczos_gd, MAX_RELAXED_DIM, dual=True),
-    "quasi_newton": Method(quasi_newton, MAX_RELAXED_DIM, dual=True),
-}
+    @property
+    def __signature__(self) -> inspect.Signature:
+        """That of ``solve``, from which the table reads the options."""
+        return inspect.signature(self.solve)
+
+
+METHODS = MethodTable(
+    "BQP",
+    {
+        "auto": BqpMethod(auto.auto, MAX_DIM, exhaustive.table_size),
+        "exhaustive": BqpMethod(exhaustive.exhaustive, 30, exhaustive.table_size),
+        "local_search": BqpMethod(local_search.local_search, MAX_DIM, lambda v: 0),
+        "dmo": BqpMethod(dmo.dmo, 62, dmo.pool_size),
+        "sdr": BqpMethod(sdr.sdr, MAX_RELAXED_DIM),
+        "dual_gd": BqpMethod(dual_gd.dual_gd, MAX_RELAXED_DIM, dual=True),
+        "enhanced_gd": BqpMethod(enhanced_gd.enhanced_gd, MAX_RELAXED_DIM, dual=True),
+        "lanczos_gd": BqpMethod(lanczos_gd.lanczos_gd, MAX_RELAXED_DIM, dual=True),
+        "quasi_newton": BqpMethod(quasi_newton.quasi_newton, MAX_RELAXED_DIM, dual=True),
+    },
+)
 
 
 @dataclass(frozen=True)
@@ -77,13 +83,6 @@ class BqpResult:
         return None if self.lower_bound is None else self.objective - self.lower_bound
 
 
-def method_for(name: str, options: dict[str, Any]) -> Method:
-    """The method of that name, if it takes these options."""
-    method = choose("BQP method", name, METHODS)
-    check_options(name, method.solve, options)
-    return method
-
-
 def solve_bqp(
     S: Any,
     v: Any,
@@ -100,7 +99,7 @@ def solve_bqp(
     ``start`` (B, D) is a binary warm start for the searching methods, and ``dual`` one for the dual methods. With
     ``bound``, every method gives a lower bound. docs/solvers.md lists the methods and their ``options``.
     """
-    chosen = method_for(method, options)
+    chosen = METHODS.find(method, options)
     check_integer("seed", seed)
     limit = min(chosen.max_dim, MAX_RELAXED_DIM if bound else MAX_DIM)
     S, v = checked_problem(S, v, ("S", "v"), limit, method + " with a bound" * bound)
@@ -112,13 +111,13 @@ def solve_bqp(
     def solve(S: Tensor, v: Tensor, start: Tensor | None, dual: Tensor | None) -> State:
         matrix, vector, scale = normalised(S, v)
         problem = Problem(matrix, vector, start, seed, dual, scale)
-        found = chosen.solve(problem, **options)
+        found = chosen(problem, **options)
         found["objective"] = objective(matrix, vector, found["x"]) * scale
         proved = found.pop("proved", None)
         if proved is not None and "lower_bound" not in found:
             found |= {"lower_bound": found["objective"], "optimal": proved}
         elif bound or "lower_bound" in found:
-            lowest = found["lower_bound"] if "lower_bound" in found else relaxation_bound(problem)
+            lowest = found["lower_bound"] if "lower_bound" in found else sdr.relaxation_bound(problem)
             found |= _certificate(S, v, found, lowest.double() * scale, proved)
         return found
 

@@ -1,8 +1,8 @@
 """The default method."""
 
-from kmtorch.errors import check_integer
-from kmtorch.solvers.backend import use_kernels
-from kmtorch.solvers.batching import State
+from kmtorch.core.backend import use_kernels
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer
 from kmtorch.solvers.bqp.exhaustive import exhaustive
 from kmtorch.solvers.bqp.local_search import local_search
 from kmtorch.solvers.bqp.problem import Problem

@@ -7,8 +7,8 @@ On a box [a, b] it is therefore at least cost(a) - gain(b). A box is a pair of b
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer
 from kmtorch.solvers.bqp.problem import Problem
 
 _MAX_NODES = 200_000

@@ -12,8 +12,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.batching import State, iterate, per_member
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.tensors import per_member
+from kmtorch.released.retired import iterate
 from kmtorch.solvers.bqp.lifting import lifted, norms, randomise
 from kmtorch.solvers.bqp.problem import Problem
 

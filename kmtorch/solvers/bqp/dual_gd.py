@@ -1,6 +1,6 @@
 """Gradient descent on the dual: Algorithm 1 of Duan, Ghauch and Kim."""
 
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
 from kmtorch.solvers.bqp.dual import GAMMA, MAX_EVALUATIONS, TOLERANCE, Descent, full_spectrum
 from kmtorch.solvers.bqp.problem import Problem
 

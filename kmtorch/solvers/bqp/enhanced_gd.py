@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
 from kmtorch.solvers.bqp.dual import GAMMA, MAX_EVALUATIONS, TOLERANCE, Descent, shifted
 from kmtorch.solvers.bqp.problem import Problem
 

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.backend import launch, use_kernels
-from kmtorch.solvers.batching import State
+from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.batching import State
+from kmtorch.kernels import cpu
 from kmtorch.solvers.bqp.problem import Problem
 
 _LOW_BITS = 10
@@ -16,7 +17,7 @@ def exhaustive(problem: Problem) -> State:
     S, v = problem.S, problem.v
     if use_kernels(S):
         x = v.new_empty(v.shape)
-        launch("enumeration.best_corners", S, v, x)
+        launch(cpu.enumeration.best_corners, S, v, x)
     else:
         x = _enumerate(S, v)
     return {"x": x, "proved": torch.ones_like(v[:, 0], dtype=torch.bool)}

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kmtorch.errors import check_number
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_number
+from kmtorch.core.randomness import normal
 from kmtorch.solvers.bqp.dual import GAMMA, MAX_EVALUATIONS, TOLERANCE, Descent
 from kmtorch.solvers.bqp.enhanced_gd import run_in_phases
 from kmtorch.solvers.bqp.problem import Problem
 from kmtorch.solvers.lanczos import lanczos
-from kmtorch.solvers.randomness import normal
 
 
 def threshold(C: Tensor, control: float) -> Tensor:

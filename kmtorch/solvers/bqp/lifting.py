@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kmtorch.errors import check_integer
+from kmtorch.core.checks import check_integer
+from kmtorch.core.randomness import normal
 from kmtorch.solvers.bqp.local_search import local_search
 from kmtorch.solvers.bqp.problem import Problem
-from kmtorch.solvers.randomness import normal
 
 _DRAWS_AT_ONCE = 128
 

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.solvers.backend import launch, use_kernels
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer
+from kmtorch.kernels import cpu
+from kmtorch.released.retired import iterate
 from kmtorch.solvers.bqp.problem import Problem
 
 WALKERS = 4
@@ -27,7 +29,7 @@ def local_search(problem: Problem, *, episodes: int | None = None, steps: int | 
     kicks, tenures = _plan(dim, episodes, problem.generator())
     x = v.new_zeros(v.shape) if problem.start is None else problem.start.clone(memory_format=torch.contiguous_format)
     if use_kernels(S):
-        launch("tabu.tabu_search", S, v, x, kicks, tenures, steps)
+        launch(cpu.tabu.tabu_search, S, v, x, kicks, tenures, steps)
         return {"x": x}
     diagonal = S.diagonal(dim1=1, dim2=2)
     couplings, linear = 2 * (S - torch.diag_embed(diagonal)), diagonal - 2 * v

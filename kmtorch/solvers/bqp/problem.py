@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.randomness import generator_for
+from kmtorch.core.randomness import generator_for
 
 
 @dataclass(frozen=True)

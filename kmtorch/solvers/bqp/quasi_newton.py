@@ -2,10 +2,10 @@
 
 import torch
 
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.tensors import times
 from kmtorch.solvers.bqp.dual import GAMMA, MAX_EVALUATIONS, TOLERANCE, Descent, full_spectrum
 from kmtorch.solvers.bqp.problem import Problem
-from kmtorch.solvers.quadratic import times
 
 
 def quasi_newton(

@@ -9,9 +9,11 @@ is a valid bound whenever the method stops.
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.backend import launch, use_kernels
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.kernels import cpu
+from kmtorch.released.retired import iterate
 from kmtorch.solvers.bqp.lifting import lifted, norms, randomise
 from kmtorch.solvers.bqp.problem import Problem
 from kmtorch.solvers.dense import inverse_root
@@ -46,7 +48,7 @@ def relax(A: Tensor, tolerance: float, max_iterations: int) -> tuple[Tensor, Ten
     X = torch.diag_embed(torch.ones_like(y))
     if use_kernels(A) and A.shape[1] <= _LARGEST_FOR_KERNEL:
         counts = torch.zeros_like(size)
-        launch("semidefinite.interior_point", A, X, y, counts, float(tolerance), max_iterations)
+        launch(cpu.semidefinite.interior_point, A, X, y, counts, float(tolerance), max_iterations)
         return X, y.sum(1) * size, counts.long()
 
     def step(s: State, _: int) -> State:

@@ -7,17 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_options, choose
-from kmtorch.solvers.batching import State, in_chunks
+from kmtorch.core.batching import State, in_chunks
+from kmtorch.core.errors import InputError
+from kmtorch.core.methods import MethodTable
 from kmtorch.solvers.quadratic import checked_problem, checked_start, normalised, objective
-from kmtorch.solvers.simplex.active_set import active_set
-from kmtorch.solvers.simplex.frank_wolfe import frank_wolfe
+from kmtorch.solvers.simplex import active_set, frank_wolfe
 from kmtorch.solvers.simplex.geometry import project_to_simplex
 
 __all__ = ["MAX_DIM", "METHODS", "SimplexResult", "project_to_simplex", "solve_simplex_qp"]
 
 MAX_DIM = 1024
-METHODS: dict[str, Callable[..., State]] = {"auto": active_set, "active_set": active_set, "frank_wolfe": frank_wolfe}
+METHODS: MethodTable[Callable[..., State]] = MethodTable(
+    "simplex QP",
+    {"auto": active_set.active_set, "active_set": active_set.active_set, "frank_wolfe": frank_wolfe.frank_wolfe},
+)
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,7 @@ def solve_simplex_qp(Q: Any, w: Any, method: str = "auto", *, start: Any = None,
     ``start`` (B, D) is a warm start, projected onto the simplex. Both methods take the options ``tolerance`` and
     ``max_iterations``.
     """
-    solver = choose("simplex QP method", method, METHODS)
-    check_options(method, solver, options)
+    solver = METHODS.find(method, options)
     Q, w = checked_problem(Q, w, ("Q", "w"), MAX_DIM, "solve_simplex_qp")
     start = checked_start("start", start, w, w.shape)
     start = torch.full_like(w, 1 / w.shape[1]) if start is None else project_to_simplex(start)

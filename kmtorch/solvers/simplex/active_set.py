@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.backend import launch, use_kernels
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.kernels import cpu
+from kmtorch.released.retired import iterate
 from kmtorch.solvers.simplex.geometry import magnitude, measure
 
 # For this many iterations all negative variables are dropped at once. That usually ends in a few steps but can
@@ -28,7 +30,7 @@ def active_set(
     ridge = (1e-6 if single else 1e-11) * max(1, w.shape[1] / 16)
     if use_kernels(Q):
         x, report = start.clone(memory_format=torch.contiguous_format), w.new_empty(len(w), 2)
-        launch("simplex.active_set", Q, w, x, report, (float(tolerance), ridge, _BOLD_STEPS, max_iterations))
+        launch(cpu.simplex.active_set, Q, w, x, report, (float(tolerance), ridge, _BOLD_STEPS, max_iterations))
         return {"x": x, "objective": report[:, 0], "gap": report[:, 1]}
 
     def step(s: State, iteration: int) -> State:

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.released.retired import iterate
 from kmtorch.solvers.simplex.geometry import magnitude, measure
 
 

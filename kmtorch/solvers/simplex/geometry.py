@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.batching import State
-from kmtorch.solvers.quadratic import times
+from kmtorch.core.batching import State
+from kmtorch.core.tensors import times
 
 
 def project_to_simplex(points: Tensor) -> Tensor:

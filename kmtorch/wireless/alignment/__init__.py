@@ -7,15 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_integer
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError
+from kmtorch.released.retired import method_from
 from kmtorch.wireless.alignment.adaptive import auto
 from kmtorch.wireless.alignment.kolmogorov import km, nnm
 from kmtorch.wireless.alignment.link import Link, SimulatedSound, Sound
 from kmtorch.wireless.alignment.sweeps import best_sounded, exhaustive, hierarchical, random
 from kmtorch.wireless.alignment.tracking import neighbours, realign
 from kmtorch.wireless.arrays import Array
-from kmtorch.wireless.inputs import method_from, non_negative
+from kmtorch.wireless.inputs import non_negative
 
 __all__ = ["METHODS", "TRACKERS", "AlignmentResult", "SimulatedSound", "align_beams", "track_beams"]
 

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_number
-from kmtorch.solvers.batching import State, in_chunks
-from kmtorch.wireless.alignment.belief import LEVELS, MISFIT, SCATTER, Side, path_powers, update
+from kmtorch.core.batching import State, in_chunks
+from kmtorch.core.checks import check_number
+from kmtorch.core.errors import InputError
+from kmtorch.wireless.alignment.belief import LEVELS, MISFIT, SCATTER, SectorCodebook, path_powers, update
 from kmtorch.wireless.alignment.link import Link
 
 MAX_PAIRS = 16_384
@@ -27,7 +28,9 @@ def auto(link: Link, previous: State | None = None, *, mobility: float = 0.1, me
     check_number("mobility", mobility, 0, 1)
     if link.pairs > MAX_PAIRS:
         raise InputError(f"auto takes up to {MAX_PAIRS:,} beam pairs, not {link.pairs:,}. Use hierarchical.")
-    tx, rx = (Side.of(array, link, book) for array, book in zip((link.tx, link.rx), link.codebooks, strict=True))
+    tx, rx = (
+        SectorCodebook.of(array, link, book) for array, book in zip((link.tx, link.rx), link.codebooks, strict=True)
+    )
     powers, chances = path_powers(link.noise_var)
     noise = (link.noise_var / mean_power).clamp_min(1e-6)
     snr, fresh = powers / noise[:, None], chances[:, None, None].expand(-1, len(tx.steps), len(rx.steps))
@@ -59,7 +62,7 @@ def auto(link: Link, previous: State | None = None, *, mobility: float = 0.1, me
     return {"pair": pair, "belief": belief}
 
 
-def _aged(belief: Tensor, fresh: Tensor, tx: Side, rx: Side, mobility: float) -> Tensor:
+def _aged(belief: Tensor, fresh: Tensor, tx: SectorCodebook, rx: SectorCodebook, mobility: float) -> Tensor:
     """One block later: the path may have moved, its power has drifted, and it may have given way to another."""
     moved = belief.lerp(tx.steps.T @ belief @ rx.steps, mobility)
     places = torch.arange(LEVELS, dtype=belief.dtype, device=belief.device)
@@ -70,7 +73,7 @@ def _aged(belief: Tensor, fresh: Tensor, tx: Side, rx: Side, mobility: float) ->
 class _Planner:
     """From the posterior: the best DFT pair, whether to stop, and else which pair of sectors to sound."""
 
-    def __init__(self, tx: Side, rx: Side, snr: Tensor, block_length: int) -> None:
+    def __init__(self, tx: SectorCodebook, rx: SectorCodebook, snr: Tensor, block_length: int) -> None:
         self.tx, self.rx, self.snr, self.block_length = tx, rx, snr, block_length
         self.best = tx.final.amax(0).outer(rx.final.amax(0))
         inside = [(side.cover.shape[1] / side.cover.sum(1)) for side in (tx, rx)]

@@ -11,11 +11,12 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.backend import launch, use_kernels
-from kmtorch.solvers.batching import chunks
+from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.batching import chunks
+from kmtorch.core.tensors import energy
+from kmtorch.kernels import cpu
 from kmtorch.wireless.alignment.link import Link
 from kmtorch.wireless.arrays import Array, sector_beams
-from kmtorch.wireless.inputs import energy
 
 CELLS_PER_BEAM = 2
 LEVELS = 8
@@ -26,7 +27,7 @@ _SURPRISE = 14.0  # No one sounding can lower a hypothesis by more than e to thi
 
 
 @dataclass(frozen=True)
-class Side:
+class SectorCodebook:
     """One array's candidate sounding ``beams`` (C, N), and what they mean for each of its cells (C, cells).
 
     ``gains`` is the power gain, ``nearby`` its largest value around the cell, and ``cover`` marks the sector.
@@ -47,7 +48,7 @@ class Side:
         return torch.cat([first, (distance + (self.cover * self.cover[first]).mean(1)).argmin(0, keepdim=True)])
 
     @classmethod
-    def of(cls, array: Array, link: Link, codebook: Tensor) -> "Side":
+    def of(cls, array: Array, link: Link, codebook: Tensor) -> "SectorCodebook":
         like, beams, covers, steps = link.noise_var, [], [], []
         for n in array.shape:
             cells = (torch.arange(n * CELLS_PER_BEAM, dtype=like.dtype, device=like.device) + 0.5) / CELLS_PER_BEAM
@@ -86,7 +87,7 @@ def update(belief: Tensor, rows: Tensor, snr: Tensor, reading: Tensor, tx: Tenso
     """
     cells, levels = belief.new_zeros(len(rows), *belief.shape[2:]), torch.empty_like(snr)
     if use_kernels(belief):
-        launch("rician.update", belief, rows, snr, reading, tx, rx, (MISFIT, SCATTER, _SURPRISE), cells, levels)
+        launch(cpu.rician.update, belief, rows, snr, reading, tx, rx, (MISFIT, SCATTER, _SURPRISE), cells, levels)
         return cells, levels
     for chunk in chunks(len(rows), 8 * belief[:1].numel() * belief.element_size(), belief.device):
         scale, power = snr[chunk, :, None, None], reading[chunk, None, None, None]

@@ -6,10 +6,10 @@ A transmit beam plays the user and a receive beam the item. A pair is liked when
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.kolmogorov.many import fit_many
-from kmtorch.kolmogorov.settings import SolverSettings
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.kolmogorov.learning.blocks import SolverSettings
+from kmtorch.kolmogorov.learning.small_models import fit_many
 from kmtorch.wireless.alignment.link import Link
 from kmtorch.wireless.alignment.sweeps import training_pattern
 

@@ -7,11 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError
-from kmtorch.solvers.quadratic import as_tensor
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.errors import InputError
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import as_tensor, energy
 from kmtorch.wireless.arrays import Array, quantise_phases
-from kmtorch.wireless.inputs import energy
 
 Sound = Callable[[Tensor, Tensor], Tensor]
 

@@ -9,14 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch.array_files import read_arrays
-from kmtorch.errors import InputError, check_integer, naming
-from kmtorch.files import PathLike
-from kmtorch.kolmogorov.many import fit_many, fit_rows
-from kmtorch.kolmogorov.settings import SolverSettings
-from kmtorch.solvers.quadratic import as_tensor
-from kmtorch.solvers.streams import Streams
-from kmtorch.wireless.inputs import method_from, non_negative
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError, naming
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import as_tensor
+from kmtorch.io.array_files import read_arrays
+from kmtorch.io.files import PathLike
+from kmtorch.kolmogorov.learning.blocks import SolverSettings
+from kmtorch.kolmogorov.learning.small_models import fit_many, fit_rows
+from kmtorch.released.retired import method_from
+from kmtorch.wireless.inputs import non_negative
 
 # From the levels in dB (B, beams) and the mask of those sounded: how promising each beam is.
 Promise = Callable[[Tensor, Tensor], Tensor]

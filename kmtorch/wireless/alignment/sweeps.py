@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
 from kmtorch.wireless.alignment.link import Link
 from kmtorch.wireless.arrays import join_axes, sector_beams
 

@@ -1,6 +1,6 @@
 """Baselines for following a link from block to block."""
 
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
 from kmtorch.wireless.alignment.adaptive import auto
 from kmtorch.wireless.alignment.link import Link
 from kmtorch.wireless.alignment.sweeps import strongest

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_integer
-from kmtorch.solvers.batching import State, in_chunks
-from kmtorch.solvers.quadratic import as_tensor, check_finite
+from kmtorch.core.batching import State, in_chunks
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError
+from kmtorch.core.tensors import as_tensor, check_finite, magnitude, scaled
+from kmtorch.released.retired import method_from
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.completion.auto import auto, noise_level
 from kmtorch.wireless.completion.gcg_alt import gcg_alt
@@ -18,7 +20,7 @@ from kmtorch.wireless.completion.omp import omp
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.completion.self_calibrating import self_calibrating
 from kmtorch.wireless.completion.two_stage import two_stage
-from kmtorch.wireless.inputs import as_complex, magnitude, method_from, non_negative, scaled
+from kmtorch.wireless.inputs import as_complex, non_negative
 
 __all__ = ["METHODS", "CompletionResult", "estimate_channel"]
 

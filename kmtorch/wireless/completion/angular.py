@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
+from kmtorch.core.checks import check_integer
 from kmtorch.wireless.arrays import Array
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.errors import InputError
 from kmtorch.wireless.completion.gcg_alt import gcg_alt
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.completion.self_calibrating import HELD_OUT, blend, calibrate

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.batching import State
-from kmtorch.wireless.inputs import energy
+from kmtorch.core.batching import State
+from kmtorch.core.tensors import energy
 
 
 def ideal_elements(samples: Tensor) -> State:

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.tensors import energy, scaled, unit
+from kmtorch.released.retired import iterate
 from kmtorch.solvers.dense import leading_vector, solve_side_by_side
 from kmtorch.wireless.completion.problem import Problem
-from kmtorch.wireless.inputs import energy, scaled, unit
 
 _MAX_SWEEPS = 30
 

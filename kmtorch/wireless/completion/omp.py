@@ -5,11 +5,11 @@ import math
 import torch
 from torch.nn.functional import pad
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.tensors import energy, scaled
 from kmtorch.wireless.completion.angular import Dictionary
 from kmtorch.wireless.completion.problem import Problem
-from kmtorch.wireless.inputs import energy, scaled
 
 
 def omp(problem: Problem, *, oversampling: int = 2, threshold: float = 1.2, max_paths: int = 200) -> State:

@@ -9,13 +9,13 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.tensors import energy, phasor, scaled
 from kmtorch.solvers.dense import solve_hermitian
-from kmtorch.wireless.arrays import Array, phasor
+from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.completion.angular import Dictionary
 from kmtorch.wireless.completion.elements import fit_elements, with_errors
 from kmtorch.wireless.completion.problem import Problem
-from kmtorch.wireless.inputs import energy, scaled
 
 MAX_PATHS = 16
 _FALSE_ALARM = 1.15  # Times the level that the noise's highest peak reaches.

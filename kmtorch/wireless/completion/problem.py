@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy, scaled
 from kmtorch.wireless.arrays import Array
-from kmtorch.wireless.inputs import energy, scaled
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.tensors import scaled
 from kmtorch.wireless.completion.elements import with_errors
 from kmtorch.wireless.completion.paths import fit_paths
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.completion.spectrum import fit_spectrum
-from kmtorch.wireless.inputs import scaled
 
 HELD_OUT = 0.08
 _FEW_COEFFICIENTS = 90

@@ -9,10 +9,11 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.batching import State, iterate, per_member
+from kmtorch.core.batching import State
+from kmtorch.core.tensors import energy, per_member, scaled
+from kmtorch.released.retired import iterate
 from kmtorch.wireless.completion.elements import fit_elements, ideal_elements, with_errors
 from kmtorch.wireless.completion.problem import Problem
-from kmtorch.wireless.inputs import energy, scaled
 
 _THRESHOLD = 2.5  # A coefficient survives where its neighbourhood has this many times the noise's power.
 _DAMPING = 0.9

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kmtorch.errors import check_integer
+from kmtorch.core.checks import check_integer
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import phasor
 from kmtorch.solvers.dense import singular_triplets
-from kmtorch.solvers.streams import Streams
-from kmtorch.wireless.arrays import phasor
 from kmtorch.wireless.hybrid import nearest_unitary, pe_altmin
 
 

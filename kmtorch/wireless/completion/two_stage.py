@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_number
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_number
+from kmtorch.core.tensors import energy, scaled
+from kmtorch.released.retired import iterate
 from kmtorch.solvers.dense import eigh
 from kmtorch.wireless.completion.angular import Dictionary
 from kmtorch.wireless.completion.problem import Problem
-from kmtorch.wireless.inputs import energy, scaled
 
 
 def two_stage(problem: Problem, *, mu: float = 0.3, sparsity: float = 0.5, oversampling: int = 1) -> State:

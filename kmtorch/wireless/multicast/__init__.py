@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_integer, check_number
-from kmtorch.solvers.batching import State, in_chunks
-from kmtorch.solvers.streams import Streams
-from kmtorch.wireless.inputs import as_complex, energy, method_from, non_negative, scaled, unit
+from kmtorch.core.batching import State, in_chunks
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.errors import InputError
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy, scaled, unit
+from kmtorch.released.retired import method_from
+from kmtorch.wireless.inputs import as_complex, non_negative
 from kmtorch.wireless.multicast.lpa_sd import lpa_sd
 from kmtorch.wireless.multicast.problem import Problem, margins
 from kmtorch.wireless.multicast.sdr import relax, sdr

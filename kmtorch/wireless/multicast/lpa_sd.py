@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.tensors import energy, scaled, unit
+from kmtorch.released.retired import iterate
 from kmtorch.solvers.games import solve_game
-from kmtorch.wireless.inputs import energy, scaled, unit
 from kmtorch.wireless.multicast.problem import Problem, gradients, pieces
 
 _HALVINGS = 24

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.batching import State
-from kmtorch.solvers.streams import Streams
-from kmtorch.wireless.inputs import energy, unit
+from kmtorch.core.batching import State
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy, unit
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.solvers.batching import State, iterate
-from kmtorch.solvers.dense import eigh, eye_like, finite, inverse_root, solve_hermitian
-from kmtorch.wireless.inputs import energy
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer
+from kmtorch.core.tensors import energy, eye_like, finite
+from kmtorch.released.retired import iterate
+from kmtorch.solvers.dense import eigh, inverse_root, solve_hermitian
 from kmtorch.wireless.multicast.problem import Problem
 
 

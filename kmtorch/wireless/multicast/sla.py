@@ -11,12 +11,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.solvers.batching import State, iterate
-from kmtorch.solvers.dense import eye_like, solve_hermitian
-from kmtorch.solvers.quadratic import times
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer
+from kmtorch.core.tensors import eye_like, times, unit
+from kmtorch.released.retired import iterate
+from kmtorch.solvers.dense import solve_hermitian
 from kmtorch.solvers.simplex import project_to_simplex
-from kmtorch.wireless.inputs import unit
 from kmtorch.wireless.multicast.problem import Problem
 
 # From C (B, K, n), the current x (B, n) and the last round's weights (B, K): the new x and weights.

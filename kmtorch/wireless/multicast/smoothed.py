@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.solvers.batching import State
-from kmtorch.wireless.inputs import energy, scaled, unit
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer
+from kmtorch.core.tensors import energy, scaled, unit
 from kmtorch.wireless.multicast.lpa_sd import lpa_sd
 from kmtorch.wireless.multicast.problem import Problem
 

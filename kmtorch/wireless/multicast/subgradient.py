@@ -2,9 +2,10 @@
 
 import torch
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.batching import State, iterate
-from kmtorch.wireless.inputs import unit
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.tensors import unit
+from kmtorch.released.retired import iterate
 from kmtorch.wireless.multicast.problem import Problem, gradients, pieces
 
 

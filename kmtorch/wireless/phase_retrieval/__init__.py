@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.batching import State, in_chunks
-from kmtorch.wireless.inputs import method_from, scaled
+from kmtorch.core.batching import State, in_chunks
+from kmtorch.core.tensors import scaled
+from kmtorch.released.retired import method_from
 from kmtorch.wireless.phase_retrieval.auto import auto
 from kmtorch.wireless.phase_retrieval.phaselift import phaselift
 from kmtorch.wireless.phase_retrieval.readings import checked_problem

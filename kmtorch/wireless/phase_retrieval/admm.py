@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.backend import launch, use_kernels
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.batching import State
+from kmtorch.core.tensors import energy, scaled
+from kmtorch.kernels import cpu
+from kmtorch.released.retired import iterate
 from kmtorch.solvers.dense import eigh
-from kmtorch.wireless.inputs import energy, scaled
 from kmtorch.wireless.phase_retrieval.probes import Problem, apply
 from kmtorch.wireless.phase_retrieval.profiles import reshape_spectrum
 
@@ -95,7 +97,7 @@ def _follow(source: Tensor, new: Tensor, value: Tensor, shifted: Tensor) -> Tens
     """Set ``value`` to ``new`` and step its multiplier. Returns |source - new|^2 and |new - value|^2 (B, 2)."""
     if use_kernels(source):
         sums = source.real.new_empty(len(source), 2)
-        launch("magnitudes.follow", *(torch.view_as_real(t).flatten(1) for t in (source, new, value, shifted)), sums)
+        launch(cpu.magnitudes.follow, *(torch.view_as_real(t).flatten(1) for t in (source, new, value, shifted)), sums)
         return sums
     gap, change = source - new, new - value
     shifted.add_(change).sub_(gap)
@@ -108,7 +110,7 @@ def _fit_magnitudes(ax: Tensor, Y: Tensor, y: Tensor, b: Tensor, weights: Tensor
     pull = weights / (1 + mu[:, None])
     if use_kernels(ax):
         sums = b.new_empty(len(b), 2)
-        launch("magnitudes.fit", *(torch.view_as_real(t).flatten(2) for t in (ax, Y, y)), b, pull, jointly, sums)
+        launch(cpu.magnitudes.fit, *(torch.view_as_real(t).flatten(2) for t in (ax, Y, y)), b, pull, jointly, sums)
         return sums
     C = ax + Y - y
     sizes = energy(C).sum(1, keepdim=True) if jointly else energy(C)

@@ -2,8 +2,8 @@
 
 import torch
 
-from kmtorch.solvers.batching import State
-from kmtorch.wireless.inputs import scaled
+from kmtorch.core.batching import State
+from kmtorch.core.tensors import scaled
 from kmtorch.wireless.phase_retrieval.admm import Admm
 from kmtorch.wireless.phase_retrieval.probes import Problem, aligned
 from kmtorch.wireless.phase_retrieval.profiles import profile_shares

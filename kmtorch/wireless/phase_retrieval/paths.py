@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_integer
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError
+from kmtorch.core.tensors import energy, phasor, scaled
 from kmtorch.solvers.dense import solve_hermitian
-from kmtorch.wireless.arrays import phasor
-from kmtorch.wireless.inputs import energy, scaled
 from kmtorch.wireless.phase_retrieval.probes import Problem, apply, with_magnitudes
 
 _MAX_GRID = 1 << 22

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.batching import State, iterate
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.tensors import energy, scaled
+from kmtorch.released.retired import iterate
 from kmtorch.solvers.dense import singular_triplets
-from kmtorch.wireless.inputs import energy, scaled
 from kmtorch.wireless.phase_retrieval.admm import spectral_start
 from kmtorch.wireless.phase_retrieval.probes import Problem, apply
 

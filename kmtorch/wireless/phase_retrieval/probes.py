@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from kmtorch.solvers.dense import eigh, eye_like
-from kmtorch.solvers.streams import Streams
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy, eye_like
+from kmtorch.solvers.dense import eigh
 from kmtorch.wireless.arrays import Array
-from kmtorch.wireless.inputs import energy
 
 HELD_OUT = 0.05
 _FULL_EVIDENCE = 48

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.errors import choose
-from kmtorch.solvers.backend import launch, use_kernels
+from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.checks import choose
+from kmtorch.kernels import cpu
 from kmtorch.solvers.dense import eigh
 
 _LARGEST_FOR_KERNEL = 24  # Beyond this, LAPACK starts threads of its own.
@@ -61,7 +62,7 @@ def reshape_spectrum(x: Tensor, shape: tuple[int, int], shares: Tensor, threshol
     gram = torch.complex(real, imaginary)
     if use_kernels(gram) and shape[1] <= _LARGEST_FOR_KERNEL:
         limits = (shares, 0 * shares[:, 0]) if threshold is None else (0 * shares, threshold)
-        launch("profiles.rescalings", gram, tuple(profile_ranks(shape)), *limits)
+        launch(cpu.profiles.rescalings, gram, tuple(profile_ranks(shape)), *limits)
         return (rows @ gram).view(x.shape)
     energies, vectors = eigh(gram)
     if threshold is None:

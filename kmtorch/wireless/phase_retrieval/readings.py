@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_integer
-from kmtorch.solvers.quadratic import as_tensor
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError
+from kmtorch.core.tensors import as_tensor, energy, magnitude, scaled
 from kmtorch.wireless.arrays import Array
-from kmtorch.wireless.inputs import as_complex, energy, magnitude, non_negative, scaled
+from kmtorch.wireless.inputs import as_complex, non_negative
 from kmtorch.wireless.phase_retrieval.probes import Probes, Problem
 
 MAX_UNKNOWNS = 4096

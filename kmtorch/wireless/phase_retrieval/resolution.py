@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.solvers.streams import Streams
-from kmtorch.wireless.arrays import Array, phasor, quantise_phases
+from kmtorch.core.checks import check_integer
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import phasor
+from kmtorch.wireless.arrays import Array, quantise_phases
 from kmtorch.wireless.phase_retrieval import RecoveryResult, recover_channel
 
 # From precoders (B, K, Nt) and combiners (B, K, Nr) to magnitudes (B, K).

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.solvers.batching import State
-from kmtorch.wireless.inputs import energy
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer
+from kmtorch.core.tensors import energy
 from kmtorch.wireless.phase_retrieval.paths import PathModel
 from kmtorch.wireless.phase_retrieval.probes import Problem, with_magnitudes
 

@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.errors import InputError, check_integer, check_number
-from kmtorch.wireless.inputs import method_from, scaled
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.errors import InputError
+from kmtorch.core.tensors import scaled
+from kmtorch.released.retired import method_from
 from kmtorch.wireless.phase_retrieval import METHODS, RecoveryResult
 from kmtorch.wireless.phase_retrieval.probes import Probes
 from kmtorch.wireless.phase_retrieval.readings import checked_problem, checked_readings

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer, check_number
-from kmtorch.solvers.batching import State
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.tensors import energy
 from kmtorch.solvers.dense import eigh
-from kmtorch.wireless.inputs import energy
 from kmtorch.wireless.phase_retrieval.admm import Admm, spectral_start
 from kmtorch.wireless.phase_retrieval.probes import Problem
 from kmtorch.wireless.phase_retrieval.profiles import profile_shares

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from kmtorch.errors import check_integer
-from kmtorch.solvers.batching import State
-from kmtorch.solvers.dense import eye_like, solve_hermitian
-from kmtorch.wireless.inputs import energy, scaled
+from kmtorch.core.batching import State
+from kmtorch.core.checks import check_integer
+from kmtorch.core.tensors import energy, eye_like, scaled
+from kmtorch.solvers.dense import solve_hermitian
 from kmtorch.wireless.phase_retrieval.paths import PathModel
 from kmtorch.wireless.phase_retrieval.phaselift import phaselift
 from kmtorch.wireless.phase_retrieval.probes import Problem, with_magnitudes

@@ -1,0 +1,13 @@
+from .engine import simulate as simulate
+from .results import Results as Results
+from .results import load_campaign as load_campaign
+from .scenario import Method as Method
+from .scenario import Metric as Metric
+from .scenario import Scenario as Scenario
+from .scenarios import Alignment as Alignment
+from .scenarios import Completion as Completion
+from .scenarios import MovingChannel as MovingChannel
+from .scenarios import Multicast as Multicast
+from .scenarios import PhaseRetrieval as PhaseRetrieval
+from .scenarios import Replay as Replay
+from .scenarios import Tracking as Tracking

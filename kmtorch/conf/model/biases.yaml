@@ -1,6 +1,0 @@
-# Baseline: user and item biases alone.
-name: biases
-dim: 0
-lam: 13.0
-lam_bias: 3.0
-lam_implicit: null

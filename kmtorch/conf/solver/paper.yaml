@@ -1,4 +1,0 @@
-bqp: enhanced_gd
-simplex: frank_wolfe
-bqp_options: {}
-simplex_options: {}

@@ -1,0 +1,1 @@
+"""What every layer stands on: checks, tensor helpers, batching, memory, random streams, ranks and the backend."""

@@ -1,0 +1,1 @@
+"""Bytes, archives, atomic writes, and the files that hold arrays."""

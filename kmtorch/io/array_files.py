@@ -1,0 +1,171 @@
+"""Named arrays in NumPy's and MATLAB's files. Nothing is unpickled."""
+
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmtorch.core.errors import InputError
+from kmtorch.io.files import PathLike, atomic
+from kmtorch.io.mat_layout import check_mat
+from kmtorch.io.sources import MAX_BYTES, expansion_limit
+
+SUFFIXES = (".npz", ".npy", ".mat")
+
+
+@dataclass(frozen=True)
+class ArrayFile:
+    """The ``variables`` of the file ``name``. A variable that is not an array of numbers is None."""
+
+    name: str
+    variables: dict[str, NDArray[Any] | None]
+    matlab: bool
+    used: set[str] = field(default_factory=set)
+
+    def find(self, *names: str) -> str | None:
+        """The variable that has one of these names. Case matters only if it tells two variables apart."""
+        found = [key for key in self.variables if key in names]
+        found = found or [key for key in self.variables if key.lower() in map(str.lower, names)]
+        if len(found) > 1:
+            raise InputError(f"{self.name} holds both {found[0]} and {found[1]}, which name one thing. Keep one.")
+        return found[0] if found else None
+
+    def get(self, *names: str, sole: bool = False) -> NDArray[Any]:
+        """The array of one of these names. With ``sole``, a file's only array will do under any name."""
+        numeric = [key for key, value in self.variables.items() if value is not None and value.size > 1]
+        key = self.find(*names) or (numeric[0] if sole and len(numeric) == 1 else None)
+        if key is None:
+            held = ", ".join(list(self.variables)[:20]) or "nothing"
+            raise InputError(f"{self.name} has no variable {' or '.join(names)}; it holds {held}.")
+        array = self.variables[key]
+        if array is None:
+            raise InputError(f"{self.name}: {key} is not an array of numbers.")
+        self.used.add(key)
+        return array
+
+    def warn_of_unused(self) -> None:
+        """A variable under a name that is not known would otherwise be taken as absent."""
+        if unused := [name for name in self.variables if name not in self.used]:
+            warnings.warn(
+                f"{self.name}: the variables {', '.join(unused[:20])} are not used. --help lists the known names.",
+                stacklevel=2,
+            )
+
+    def optional(self, *names: str) -> NDArray[Any] | None:
+        return self.get(*names) if self.find(*names) else None
+
+    def batch_is_last(self, name: str, shape: Sequence[int], fits: tuple[bool, bool], stated: str | None) -> bool:
+        """Where a stack has its batch axis, given whether first and whether last ``fits`` its ``shape``.
+
+        NumPy users put it first, and MATLAB users do either, so a MATLAB file that fits both must be told.
+        """
+        if stated is not None:
+            return stated == "last"
+        if all(fits) and self.matlab:
+            raise InputError(
+                f"{self.name}: {name} has shape {tuple(shape)}, and its batch could be the first axis or the last. "
+                "Say which, with the option batch-axis."
+            )
+        return fits[1] and not fits[0]
+
+
+def read_arrays(path: PathLike) -> ArrayFile:
+    """Read .npz, .npy or .mat, whatever the file's suffix says."""
+    file = Path(path)
+    try:
+        if file.stat().st_size > MAX_BYTES:
+            raise InputError(f"{file} is larger than the limit of {MAX_BYTES >> 30} GiB.")
+        content = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error.strerror or error}.") from error
+    if b"\x89HDF" in (content[:4], content[512:516]):
+        raise InputError(f"{file} is an HDF5 file, as MATLAB's -v7.3 writes. Save it with -v7, or as .npz.")
+    if content.startswith((b"# Created by Octave", b"Octave-1-")):
+        raise InputError(f"{file} is in Octave's own format. Save it with -v7.")
+    limit, matlab = expansion_limit(len(content)), content[126:128] in (b"IM", b"MI")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            if content.startswith(b"\x93NUMPY"):
+                variables, matlab = {"array": _read_npy(io.BytesIO(content), len(content))}, False
+            elif content.startswith(b"PK"):
+                variables, matlab = _read_npz(content, limit), False
+            elif matlab:
+                variables = _read_mat(content, limit)
+            else:
+                raise InputError("it is not a .npz, .npy or .mat file")
+    except Exception as error:  # The parsers of NumPy, SciPy and zipfile raise many kinds for a damaged file.
+        damaged = "" if isinstance(error, InputError) else "it is damaged: "
+        raise InputError(f"cannot read {file}: {damaged}{str(error).rstrip('.')}.") from error
+    return ArrayFile(str(file), variables, matlab)
+
+
+def _numbers(value: Any) -> NDArray[Any] | None:
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufc":
+        return None
+    too_wide = {"g": np.float64, "G": np.complex128}
+    return value.astype(too_wide.get(value.dtype.char, value.dtype.newbyteorder("=")), order="C")
+
+
+def _read_npy(stream: IO[bytes], size: int) -> NDArray[Any] | None:
+    old = np.lib.format.read_magic(stream) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
+    if dtype.kind not in "biufc":
+        return None
+    if math.prod(shape) * dtype.itemsize > size:
+        raise InputError(f"it is cut short of its stated shape {shape}")
+    stream.seek(0)
+    return _numbers(np.lib.format.read_array(stream, allow_pickle=False))
+
+
+def _read_npz(content: bytes, limit: int) -> dict[str, NDArray[Any] | None]:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
+    if sum(entry.file_size for entry in entries) > limit:
+        raise InputError(f"it unpacks to more than its limit of {limit >> 20} MiB; save it without compression")
+    return {entry.filename[:-4]: _read_npy(archive.open(entry), entry.file_size) for entry in entries}
+
+
+def _read_mat(content: bytes, limit: int) -> dict[str, NDArray[Any] | None]:
+    import scipy.io
+    import scipy.sparse
+
+    check_mat(content, limit)
+    variables: dict[str, NDArray[Any] | None] = {}
+    for name, value in scipy.io.loadmat(io.BytesIO(content)).items():
+        if scipy.sparse.issparse(value):
+            if math.prod(value.shape) * 16 > MAX_BYTES:
+                raise InputError(f"its sparse matrix {name} of shape {value.shape} is past the limit of 4 GiB in full")
+            value = value.tocsc()
+            value.check_format()
+            value = value.toarray()
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:  # The fields of a struct.
+            variables = {key: _numbers(value[key].item()) for key in value.dtype.names} | variables
+        elif not name.startswith("__"):
+            variables[name] = _numbers(value)
+    return variables
+
+
+def check_output(path: Path) -> None:
+    """Refuse, before any work, a name that says no format."""
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"the output {path} must end in .npz or .mat.")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write .npz or .mat, by the suffix, atomically."""
+    check_output(path)
+    plain: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
+    with atomic(path) as file:
+        if path.suffix.lower() == ".npz":
+            np.savez(file, **plain)
+        else:
+            import scipy.io
+
+            scipy.io.savemat(file, plain)

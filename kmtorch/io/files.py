@@ -1,0 +1,63 @@
+"""Writing files whole or not at all, and keeping users' text inert in CSV."""
+
+import csv
+import hashlib
+import os
+import re
+import secrets
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any, TextIO
+
+from kmtorch.core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+@contextmanager
+def atomic(path: PathLike, mode: str = "wb") -> Iterator[IO[Any]]:
+    """A file that takes the name ``path`` only once it is complete, so that a failure leaves the old one."""
+    target = Path(path)
+    partial = target.with_name(f".{secrets.token_hex(6)}.partial")
+    text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open(mode, **text) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror or error}.") from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic(path, "w") as file:
+        file.write(text)
+
+
+def digest(arrays: Mapping[str, Any]) -> str:
+    """The SHA-256 of contiguous arrays or CPU tensors, in the order of their names."""
+    state = hashlib.sha256()
+    for name in sorted(arrays):
+        state.update((arrays[name].numpy() if hasattr(arrays[name], "numpy") else arrays[name]).data)
+    return state.hexdigest()
+
+
+def inert(text: str) -> str:
+    """``text``, behind an apostrophe if a spreadsheet would run it as a formula."""
+    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) and not _SIGNED_NUMBER.fullmatch(text) else text
+
+
+def write_csv(file: TextIO | IO[Any], header: Sequence[str], rows: Iterable[Sequence[Any]], raw: bool = False) -> None:
+    """Write a CSV table. Unless ``raw``, its text cells are made inert."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows(rows if raw else ([inert(c) if isinstance(c, str) else c for c in row] for row in rows))

@@ -1,0 +1,12 @@
+from . import box as box
+from . import enumeration as enumeration
+from . import games as games
+from . import gaussian as gaussian
+from . import gram as gram
+from . import inclusion as inclusion
+from . import magnitudes as magnitudes
+from . import profiles as profiles
+from . import rician as rician
+from . import semidefinite as semidefinite
+from . import simplex as simplex
+from . import tabu as tabu

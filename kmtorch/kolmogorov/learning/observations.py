@@ -1,0 +1,99 @@
+"""Ratings as the learners see them: probabilities on a device, grouped by user and by item."""
+
+import torch
+from torch import Tensor
+
+from kmtorch.core.errors import InputError
+from kmtorch.core.memory import fits_on
+from kmtorch.core.ranks import Ranks
+from kmtorch.kolmogorov.factors import RatingScale
+from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
+from kmtorch.ratings.table import Ratings
+from kmtorch.solvers.sparse import SparseRows
+
+CPU = torch.device("cpu")
+
+
+def scale_for(ratings: Ratings, anchor: str = "lowest") -> RatingScale:
+    """Probability 1 is the highest rating. Probability 0 is the lowest, or with the anchor "zero" a rating of 0."""
+    low, high = ratings.scale
+    if anchor == "zero" and low < 0:
+        raise InputError(
+            f"the anchor 'zero' divides ratings by the highest, so none may be negative; "
+            f"the lowest is {low:g}. Use the anchor 'lowest'."
+        )
+    return RatingScale(low, high, 0.0 if anchor == "zero" else low)
+
+
+class Observations:
+    """Each rank keeps the ratings of a run of users, about equally many. They stay on the host if need be."""
+
+    def __init__(
+        self,
+        ratings: Ratings,
+        scale: RatingScale,
+        device: torch.device = CPU,
+        dtype: torch.dtype = torch.float32,
+        ranks: Ranks | None = None,
+    ) -> None:
+        self.ratings, self.scale, self.ranks = ratings, scale, ranks or Ranks()
+        self.n_users, self.n_items, self.like = (
+            ratings.n_users,
+            ratings.n_items,
+            torch.zeros((), dtype=dtype, device=device),
+        )
+        for name, codes, count in (("user", ratings.users, self.n_users), ("item", ratings.items, self.n_items)):
+            # The kernels trust their indices.
+            if len(codes) != len(ratings) or (len(codes) and not 0 <= codes.min() <= codes.max() < count):
+                raise InputError(f"the {name} indices of these ratings do not match their ids; use read_ratings.")
+        users, items = (torch.from_numpy(codes).int() for codes in (ratings.users, ratings.items))
+        targets = scale.to_probabilities(torch.from_numpy(ratings.values)).to(dtype)
+        self.mean, self.variance = targets.mean().to(device), targets.var(correction=0).clamp_min(1e-6).to(device)
+        own = self._own_users(users)
+        if self.ranks.size > 1:
+            keep = (users >= own.start) & (users < own.stop)
+            users, items, targets = users[keep], items[keep], targets[keep]
+        home = device if fits_on(device, 2 * (items.nbytes + targets.nbytes)) else CPU
+        self.by_user = GroupedRatings(
+            SparseRows.from_entries(users, items, targets, self.n_users).to(home), self.like, self.ranks, own
+        )
+        self.by_item = GroupedRatings(
+            SparseRows.from_entries(items, users, targets, self.n_items).to(home), self.like, self.ranks
+        )
+
+    def _own_users(self, users: Tensor) -> slice:
+        if self.ranks.size == 1:
+            return slice(0, self.n_users)
+        ends, share = users.bincount(minlength=self.n_users).cumsum(0), self.ranks.share(len(users))
+        return slice(*torch.searchsorted(ends, ends.new_tensor([share.start, share.stop]), right=True).tolist())
+
+    def __len__(self) -> int:
+        return len(self.ratings)
+
+    def rated(self) -> SparseRows:
+        """Who rated what, over all ranks, on the host."""
+        rows = self.by_user.rows
+        if self.ranks.size > 1:
+            users, items = (torch.from_numpy(codes).int() for codes in (self.ratings.users, self.ratings.items))
+            rows = SparseRows.from_entries(users, items, torch.ones_like(users, dtype=torch.float32), self.n_users)
+        return SparseRows.pattern(rows.pointers.cpu(), rows.columns.cpu())
+
+    def squared_error(self, user_factors: Tensor, item_factors: Tensor) -> Tensor:
+        return self.by_user.squared_error(user_factors, item_factors)
+
+    def rmse(self, user_factors: Tensor, item_factors: Tensor) -> Tensor:
+        """In the ratings' own units, with predictions clipped to the scale."""
+        span = self.scale.high - self.scale.zero
+        return (
+            span
+            * (
+                self.by_user.squared_error(user_factors, item_factors, (self.scale.low - self.scale.zero) / (span or 1))
+                / len(self)
+            ).sqrt()
+        )
+
+    def noise(self, user_factors: Tensor, item_factors: Tensor) -> Tensor:
+        """An estimate of the mean squared error on unseen ratings: the training error, inflated by the model's size."""
+        parameters = user_factors.numel() + item_factors.numel()
+        error = self.squared_error(user_factors, item_factors) / len(self) * (1 + 0.5 * parameters / len(self))
+        return error.minimum(self.variance).clamp_min(1e-6)

@@ -1,0 +1,168 @@
+"""The default learner: a posterior mean found by Gibbs sampling, then written as a Kolmogorov model.
+
+A rating is modelled as x_u . y_i plus a bias on each side, with noise whose precision is a product of a user's and an
+item's factor. The rows on each side are Gaussian around a linear function of who rated what. The priors are sampled
+or estimated along with the rows, so there is no regularisation weight to tune.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kmtorch.core.randomness import generator_for, normal
+from kmtorch.kolmogorov.learning.biased import as_factors, regression_on
+from kmtorch.kolmogorov.learning.features import pattern_features
+from kmtorch.kolmogorov.learning.learner import Learner
+from kmtorch.kolmogorov.learning.observations import Observations
+from kmtorch.kolmogorov.learning.settings import KolmogorovSettings
+from kmtorch.kolmogorov.learning.tastes import fit_tastes
+from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
+from kmtorch.solvers.dense import inverse_root
+from kmtorch.solvers.gaussian import gaussian_draw
+
+SIDES = ("user", "item")
+
+# Weak hyperpriors, for ratings standardised to unit variance.
+_PRIOR_VARIANCE = 0.2
+_PRIOR_RIDGE = 5.0
+_NOISE_RATINGS = {"user": 20.0, "item": 60.0}  # A row's own noise level counts for half at this many ratings.
+_NOISE_EVERY = 4
+
+
+def _sample_prior(
+    rows: Tensor, features: Tensor, precision: Tensor, ridge: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw the regression of ``rows`` on ``features``: each row's mean, their precision, and the regression's ridge."""
+    (count, width), inputs = rows.shape, features.shape[1]
+
+    def eye(size: int) -> Tensor:
+        return torch.eye(size, dtype=torch.float64, device=rows.device)
+
+    root = inverse_root((features.T @ features).double() + ridge * eye(inputs))
+    noise = normal(generator, inputs, width, like=root) @ inverse_root(precision.double())
+    weights = root.T @ (root @ (features.T @ rows).double() + noise)
+    means = features @ weights.to(rows.dtype)
+    deviations = rows - means
+    scatter = (deviations.T @ deviations).double() + ridge * weights.T @ weights + _PRIOR_VARIANCE * width * eye(width)
+    draws = normal(generator, count + inputs + width, width, like=rows)  # Their Gram matrix is a Wishart draw.
+    root = inverse_root(scatter)
+    precision = root.T @ (draws.T @ draws).double() @ root
+    ridge = (weights.numel() + 1) / ((weights @ precision * weights).sum() + 1 / _PRIOR_RIDGE)
+    return means, precision.to(rows.dtype), ridge.to(rows.dtype)
+
+
+class PosteriorMean(Learner):
+    """A round is one sweep over all users and all items. A row is ``factors`` numbers and then a bias."""
+
+    default_epochs = 60
+
+    def __init__(self, settings: KolmogorovSettings, seed: int, start: FactorModel | None = None) -> None:
+        super().__init__(seed, start)
+        self.settings, self.anchor = settings, settings.anchor
+
+    def initialise(self, data: Observations, epochs: int) -> None:
+        self.data, like, width = data, data.like, self.settings.factors + 1
+        self.rows = {"user": data.by_user, "item": data.by_item}
+        self.deviation = data.variance.sqrt()
+        generator = generator_for(self.seed)
+        self.features = dict(zip(SIDES, pattern_features(data, generator), strict=True))
+        self.first_tastes = None
+        if self.start is None:
+            first = [pad(0.1 * normal(generator, len(self.rows[side]), width - 1, like=like), (0, 1)) for side in SIDES]
+        else:
+            users, self.first_tastes = self.starting_factors()
+            first = self._rows_like(users, self.first_tastes, generator)
+        burn_in = min(10, epochs // (3 if self.start is None else 6))
+        self.state = {"burn_in": torch.tensor(burn_in, device="cpu"), "noise_precision": like.new_tensor(1.5)}
+        if self.start is not None:
+            self.state["noise_precision"] = data.variance / max(self.start.noise, 1e-6)
+        for side, rows in zip(SIDES, first, strict=True):
+            self.state[side], self.state[f"{side}_mean"] = rows, rows.clone()
+            self.state[f"{side}_precision"] = 10 * torch.eye(width, dtype=like.dtype, device=like.device)
+            self.state[f"{side}_ridge"] = like.new_tensor(_PRIOR_RIDGE)
+            self.state[f"{side}_reliability"] = like.new_ones(len(rows))
+
+    def _rows_like(self, users: Tensor, items: Tensor, generator: torch.Generator) -> list[Tensor]:
+        """Rows whose predictions are close to ``users @ items.T``, with a little noise to wake the weak factors."""
+        user_mean, item_mean, count = users.mean(0), items.mean(0), self.settings.factors
+        biases = (users - user_mean) @ item_mean, items @ user_mean - self.data.mean
+        left, right = torch.linalg.qr(users - user_mean), torch.linalg.qr(items - item_mean)
+        U, values, Vh = torch.linalg.svd(left.R @ right.R.T / self.deviation, full_matrices=False)
+        balance = (len(users) / len(items)) ** 0.25
+        parts = (
+            (left.Q @ U * values.sqrt() * balance)[:, :count],
+            (right.Q @ Vh.T * values.sqrt() / balance)[:, :count],
+        )
+        halves = [
+            pad(half, (0, count - half.shape[1])) + 0.05 * normal(generator, len(half), count, like=half)
+            for half in parts
+        ]
+        return [torch.cat([half, bias[:, None] / self.deviation], 1) for half, bias in zip(halves, biases, strict=True)]
+
+    def step(self, index: int) -> None:
+        generator, means = generator_for(self.seed, index), {}
+        for side, other in (SIDES, SIDES[::-1]):
+            with self.timed(f"{side}s"):
+                means[side] = self._sample_rows(side, other, generator, first=index == 0 and self.start is None)
+        with self.timed("priors"):
+            if index < int(self.state["burn_in"]) or index % _NOISE_EVERY == 0:
+                self._estimate_noise()
+            self._average(self.state["user"], means["item"], max(1, index + 1 - int(self.state["burn_in"])))
+
+    def _sample_rows(self, side: str, other: str, generator: torch.Generator, first: bool) -> Tensor:
+        """Draw one side's rows given the other's, and return the items' conditional means."""
+        state, rows = self.state, self.state[side]
+        centres = torch.zeros_like(rows)
+        if not first:
+            prior = _sample_prior(
+                rows, self.features[side], state[f"{side}_precision"], state[f"{side}_ridge"], generator
+            )
+            centres, state[f"{side}_precision"], state[f"{side}_ridge"] = prior
+        precision, variance = state[f"{side}_precision"], 1 / state[f"{side}_reliability"][:, None]
+        weights = (state[f"{other}_reliability"] * state["noise_precision"]).sqrt()[:, None]
+        table, affine = (weights * part for part in regression_on(self.data, state[other]))
+        # Each row's system is divided by its own reliability, so the prior and the noise are scaled instead.
+        pulls, noise = centres @ precision * variance, normal(generator, *rows.shape, like=rows) * variance.sqrt()
+        means = torch.empty_like(rows)
+        for chunk, P, h in self.rows[side].statistics(table, pad(precision, (0, 0, 0, 1)), variance[:, 0], affine):
+            means[chunk], rows[chunk] = gaussian_draw(P, h.add_(pulls[chunk]), noise[chunk])
+        self.rows[side].settle(rows, *[means] if side == "item" else [])
+        return means
+
+    def _estimate_noise(self) -> None:
+        state, data = self.state, self.data
+        users, items = as_factors(self.data, state["user"], state["item"])
+        for side, other, left, right in (("user", "item", users, items), ("item", "user", items, users)):
+            rows = self.rows[side]
+            totals = rows.row_errors(left, right, state[f"{other}_reliability"]) / data.variance
+            if side == "user":
+                state["noise_precision"] = (len(data) + 1) / (totals @ state["user_reliability"] + 1)
+            state[f"{side}_reliability"] = (_NOISE_RATINGS[side] + rows.counts) / (
+                _NOISE_RATINGS[side] + state["noise_precision"] * totals
+            )
+
+    def _average(self, users: Tensor, items: Tensor, count: int) -> None:
+        """Add a sample to the running means, first undoing the rotation by which the chain has drifted."""
+        if count > 1:
+            overlap = (
+                users[:, :-1].T @ self.state["user_mean"][:, :-1] + items[:, :-1].T @ self.state["item_mean"][:, :-1]
+            )
+            U, _, Vh = torch.linalg.svd(overlap)
+            rotation = torch.block_diag(U @ Vh, overlap.new_ones(1, 1))
+            users, items = users @ rotation, items @ rotation
+        self.state["user_mean"].lerp_(users, 1 / count)
+        self.state["item_mean"].lerp_(items, 1 / count)
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        return as_factors(self.data, self.state["user_mean"], self.state["item_mean"])
+
+    def objective(self) -> Tensor:
+        """The squared error of the posterior mean so far. Sampling lowers it on the whole, not at every round."""
+        return self.data.squared_error(*self.factors())
+
+    def finish(self) -> FactorModel:
+        counts = self.data.by_user.counts, self.data.by_item.counts
+        shape = self.settings.tastes, self.settings.levels
+        users, items = fit_tastes(*self.factors(), *counts, *shape, generator_for(self.seed), self.first_tastes)
+        noise = self.data.variance / self.state["noise_precision"]
+        return KolmogorovModel("km", **self.model_fields(users, items, noise), levels=self.settings.levels)

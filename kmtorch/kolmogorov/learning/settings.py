@@ -1,0 +1,59 @@
+"""What can be set about a Kolmogorov model. Nothing here imports torch, since ``--help`` lists the presets."""
+
+from dataclasses import dataclass
+
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.errors import InputError, unknown
+
+MAX_DIM = 256
+ANCHORS = ("lowest", "zero")
+
+
+@dataclass(frozen=True)
+class DescentSettings:
+    """Block coordinate descent with ``dim`` events.
+
+    Attributes:
+        lam: The weight of |theta_u|^2.
+        mu: The weight of |psi_i|_1.
+        shrinkage: Scales the priors that are learned from the data. At 0, only ``lam`` and ``mu`` regularise.
+        relaxed: The share of the rounds in which psi may lie anywhere in [0, 1].
+        anchor: What probability 0 stands for: the ``"lowest"`` rating, or a rating of ``"zero"``.
+    """
+
+    dim: int | None = None
+    lam: float = 0.0
+    mu: float = 0.0
+    shrinkage: float = 1.0
+    relaxed: float = 0.8
+    anchor: str = "lowest"
+
+    def __post_init__(self) -> None:
+        if self.dim is not None:
+            check_integer("dim", self.dim, 1, MAX_DIM)
+        for name in ("lam", "mu", "shrinkage"):
+            check_number(name, getattr(self, name), 0, 1e9)
+        check_number("relaxed", self.relaxed, 0, 1)
+        if self.anchor not in ANCHORS:
+            raise unknown("anchor", self.anchor, ANCHORS)
+
+
+@dataclass(frozen=True)
+class KolmogorovSettings(DescentSettings):
+    """Without ``dim``, a posterior mean over ``factors`` dimensions becomes ``tastes`` groups of ``levels`` events."""
+
+    factors: int = 23
+    tastes: int = 48
+    levels: int = 8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_integer("factors", self.factors, 1, MAX_DIM)
+        check_integer("tastes", self.tastes, 1, MAX_DIM)
+        check_integer("levels", self.levels, 1, 64)
+        descent, posterior = ("lam", "mu", "shrinkage", "relaxed"), ("factors", "tastes", "levels")
+        for name in descent if self.dim is None else posterior:
+            if getattr(self, name) != getattr(KolmogorovSettings, name):
+                raise InputError(
+                    f"{name} has no effect {'without' if self.dim is None else 'with'} dim; see docs/model.md."
+                )

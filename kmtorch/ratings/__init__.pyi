@@ -1,0 +1,9 @@
+from .reading import read_pairs as read_pairs
+from .reading import read_ratings as read_ratings
+from .splits import fold as fold
+from .splits import k_fold as k_fold
+from .splits import split as split
+from .synthetic import Planted as Planted
+from .synthetic import planted_ratings as planted_ratings
+from .table import Ratings as Ratings
+from .titles import read_titles as read_titles

@@ -1,0 +1,88 @@
+"""Where things were in earlier releases, and where they are now. ``redirects`` keeps the old paths working.
+
+All paths are below ``kmtorch``. Add a line here whenever a module or a public name moves.
+"""
+
+# An old path gives the very module that is now at the new one. A package's line covers the modules inside it.
+MODULES = {
+    "array_files": "io.array_files",
+    "errors": "core.errors",
+    "files": "io.files",
+    "mat_layout": "io.mat_layout",
+    "sources": "io.sources",
+    "kolmogorov.biased": "kolmogorov.learning.biased",
+    "kolmogorov.blocks": "kolmogorov.learning.blocks",
+    "kolmogorov.descent": "kolmogorov.learning.descent",
+    "kolmogorov.features": "kolmogorov.learning.features",
+    "kolmogorov.learner": "kolmogorov.learning.learner",
+    "kolmogorov.many": "kolmogorov.learning.small_models",
+    "kolmogorov.meaning": "kolmogorov.explanations",
+    "kolmogorov.observations": "kolmogorov.learning.observations",
+    "kolmogorov.posterior": "kolmogorov.learning.posterior",
+    "kolmogorov.settings": "kolmogorov.learning.settings",
+    "kolmogorov.sides": "kolmogorov.learning.grouped_ratings",
+    "kolmogorov.tastes": "kolmogorov.learning.tastes",
+    "solvers.backend": "core.backend",
+    "solvers.batching": "core.batching",
+    "solvers.bqp.reading": "io.bqp_files",
+    "solvers.kernels": "kernels.cpu",
+    "solvers.memory": "core.memory",
+    "solvers.randomness": "core.randomness",
+    "solvers.ranks": "core.ranks",
+    "solvers.streams": "core.streams",
+    "wireless.phase_retrieval.uses": "wireless.angles",
+}
+
+# Names that left their module, or were renamed within it.
+NAMES = {
+    "campaigns.trials:Columns": "campaigns.trials:MetricColumns",
+    "errors:check_integer": "core.checks:check_integer",
+    "errors:check_number": "core.checks:check_number",
+    "errors:check_options": "released.retired:check_options",
+    "errors:choose": "core.checks:choose",
+    "errors:keyword_options": "core.methods:keyword_options",
+    "kolmogorov.meaning:Taste": "kolmogorov.taste_profiles:Taste",
+    "kolmogorov.meaning:describe_tastes": "kolmogorov.taste_profiles:describe_tastes",
+    "kolmogorov.evaluation:rows_of": "kolmogorov.factors:rows_of",
+    "kolmogorov.evaluation:seen_in_training": "kolmogorov.factors:seen_in_training",
+    "kolmogorov.model:RatingScale": "kolmogorov.factors:RatingScale",
+    "kolmogorov.model:with_fallback": "kolmogorov.factors:with_fallback",
+    "kolmogorov.observations:ANCHORS": "kolmogorov.learning.settings:ANCHORS",
+    "kolmogorov.settings:SolverSettings": "kolmogorov.learning.blocks:SolverSettings",
+    "kolmogorov.sides:Side": "kolmogorov.learning.grouped_ratings:GroupedRatings",
+    "kolmogorov.storage:load": "kolmogorov.model:load",
+    "kolmogorov.tastes:round_to_levels": "solvers.rounding:round_to_levels",
+    "ratings.layout:Columns": "ratings.layout:ColumnChoice",
+    "runtime.interruption:ranks_of": "runtime.trainer:ranks_of",
+    "solvers.batching:iterate": "released.retired:iterate",
+    "solvers.batching:per_member": "core.tensors:per_member",
+    "solvers.bqp:Method": "solvers.bqp:BqpMethod",
+    "solvers.bqp:method_for": "released.retired:method_for",
+    "solvers.dense:eye_like": "core.tensors:eye_like",
+    "solvers.dense:finite": "core.tensors:finite",
+    "solvers.quadratic:as_tensor": "core.tensors:as_tensor",
+    "solvers.quadratic:check_finite": "core.tensors:check_finite",
+    "solvers.quadratic:times": "core.tensors:times",
+    "training.baselines:FactorSettings": "training.presets:FactorSettings",
+    "training.recipe:MODELS": "training.presets:MODELS",
+    "training.recipe:PAPER_SOLVER": "training.presets:PAPER_SOLVER",
+    "training.recipe:Settings": "training.presets:Settings",
+    "wireless.alignment.belief:Side": "wireless.alignment.belief:SectorCodebook",
+    "wireless.arrays:phasor": "core.tensors:phasor",
+    "wireless.inputs:energy": "core.tensors:energy",
+    "wireless.inputs:magnitude": "core.tensors:magnitude",
+    "wireless.inputs:method_from": "released.retired:method_from",
+    "wireless.inputs:scaled": "core.tensors:scaled",
+    "wireless.inputs:unit": "core.tensors:unit",
+    "wireless.phase_retrieval.uses:beam_gain": "wireless.beams:beam_gain",
+    "wireless.phase_retrieval.uses:svd_beams": "wireless.beams:svd_beams",
+}
+
+# In these packages, a method's function hid the module of its own name. Calling such a module calls the function.
+CALLABLE_MODULES_IN = (
+    "solvers.bqp",
+    "solvers.simplex",
+    "wireless.completion",
+    "wireless.multicast",
+    "wireless.phase_retrieval",
+)

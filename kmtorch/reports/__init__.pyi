@@ -1,0 +1,2 @@
+from .explanation import Narrator as Narrator
+from .tables import Table as Table
