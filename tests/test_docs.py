@@ -1,5 +1,6 @@
 """Runs each page's python and console blocks, in order, in an empty folder."""
 
+import importlib
 import re
 import shlex
 import subprocess
@@ -47,3 +48,10 @@ def test_help_needs_no_torch():
 def test_methods_can_be_listed(capsys):
     assert main(["methods"]) == 0
     assert "max_nodes=200000" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda page: page.name)
+def test_examples_import_only_what_packages_export(page):
+    for package, names in re.findall(r"from (kmtorch[\w.]*) import ([\w, ]+)", page.read_text()):
+        assert package.count(".") <= 1 and set(names.split(", ")) <= set(importlib.import_module(package).__all__)
+    assert "import kmtorch." not in page.read_text()

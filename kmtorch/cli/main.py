@@ -70,7 +70,8 @@ def main(words: Sequence[str] | None = None) -> int:
         say(f"kmtorch: {error.strerror or error}" + (f": {error.filename}." if error.filename else "."))
         return 1
     except KeyboardInterrupt as stop:
-        say("kmtorch: interrupted." + " The run is saved; go on with --resume." * getattr(stop, "saved", False))
+        saved = getattr(stop, "saved", False)
+        say("kmtorch: interrupted. The run is saved; go on with --resume." if saved else "kmtorch: interrupted.")
         return 128 + getattr(stop, "signal", 2)
     except (RuntimeError, MemoryError) as error:
         if (fault := _fault(error)) is None:

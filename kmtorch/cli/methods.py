@@ -1,17 +1,16 @@
 """``kmtorch methods``."""
 
 from argparse import Namespace
-from collections.abc import Callable, Mapping
 from typing import Any
 
 from kmtorch.core.checks import choose
-from kmtorch.core.methods import keyword_options
+from kmtorch.core.methods import MethodTable
 from kmtorch.reports.tables import Table
 from kmtorch.solvers import bqp, simplex
 from kmtorch.wireless import alignment, completion, multicast, phase_retrieval
 from kmtorch.wireless.alignment import replay
 
-FAMILIES: dict[str, Mapping[str, Callable[..., Any]]] = {
+FAMILIES: dict[str, MethodTable[Any]] = {
     "bqp": bqp.METHODS,
     "simplex": simplex.METHODS,
     "alignment": alignment.METHODS,
@@ -23,11 +22,8 @@ FAMILIES: dict[str, Mapping[str, Callable[..., Any]]] = {
 }
 
 
-def _options(function: Callable[..., Any]) -> str:
-    return " ".join(f"{name}={default}" for name, default in keyword_options(function).items())
-
-
 def run(arguments: Namespace) -> None:
     for family in FAMILIES if arguments.family is None else [arguments.family]:
-        rows = [[name, _options(function)] for name, function in choose("family", family, FAMILIES).items()]
+        table = choose("family", family, FAMILIES)
+        rows = [[name, " ".join(f"{key}={value}" for key, value in table.options(name).items())] for name in table]
         Table(family, ("Method", "Options and their defaults"), rows).show()

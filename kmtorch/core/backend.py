@@ -16,7 +16,15 @@ _launching = threading.Lock()
 
 @contextmanager
 def torch_only() -> Iterator[None]:
-    """Run the torch path, the one that a GPU takes, even for CPU tensors."""
+    """Within this block, run the torch path, the one that a GPU takes, even for CPU tensors.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.solvers import solve_bqp, torch_only
+        >>> with torch_only():
+        ...     solve_bqp(torch.eye(2)[None], torch.tensor([[1.0, 0.0]])).x.tolist()
+        [[1.0, 0.0]]
+    """
     token = _kernels_allowed.set(False)
     try:
         yield

@@ -17,7 +17,18 @@ _override: ContextVar[int | None] = ContextVar("memory_budget", default=None)
 
 @contextmanager
 def memory_budget(megabytes: float | None) -> Iterator[None]:
-    """Size chunks for this much working memory. None changes nothing."""
+    """Within this block, cut batches into chunks that need about this much working memory. Results do not change.
+
+    Args:
+        megabytes: The budget. None leaves it as it is: by default an eighth of a GPU, or the CPU's last-level cache.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.solvers import memory_budget, solve_bqp
+        >>> with memory_budget(0.01):
+        ...     solve_bqp(torch.eye(4).expand(100, 4, 4), torch.ones(100, 4)).x.shape
+        torch.Size([100, 4])
+    """
     if megabytes is not None:
         check_number("the memory budget", megabytes, 0, 1e9, positive=True)
     token = _override.set(_override.get() if megabytes is None else max(int(megabytes * 2**20), 1))

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
 from kmtorch.core.checks import choose
@@ -21,8 +22,15 @@ def keyword_options(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def shares_options(owner: Callable[..., Any], without: Iterable[str] = ()) -> Callable[[M], M]:
-    """Declare that a function passes its ``**options`` on to ``owner``, whose options then count as its own."""
-    shared = [parameter for parameter in _options(owner) if parameter.name not in without]
+    """Declare that a function passes its ``**options`` on to ``owner``, whose options then count as its own.
+
+    If ``owner`` is a dataclass, its options are the fields that have a default.
+    """
+    options = _options(owner)
+    if is_dataclass(owner):
+        fields = inspect.signature(owner).parameters.values()
+        options = [field.replace(kind=field.KEYWORD_ONLY) for field in fields if field.default is not field.empty]
+    shared = [option for option in options if option.name not in without]
 
     def declare(function: M) -> M:
         signature = inspect.signature(function)

@@ -88,9 +88,11 @@ class Factors:
         return torch.from_numpy(self.item_index.rows(items, len(self.item_ids))).to(self.user_factors.device)
 
     def predict(self, users: Any, items: Any) -> Tensor:
-        """The rating of each pair of ids: (N,). A single id on either side is paired with all of the other.
+        """The rating of each pair of ids: (N,). An unknown user or item is treated as an average one.
 
-        An unknown user or item is treated as an average one.
+        Args:
+            users: N ids, or a single one to pair with all the items.
+            items: N ids, or a single one to pair with all the users.
         """
         user_rows, item_rows = self.user_rows(users), self.item_rows(items)
         if len(user_rows) != len(item_rows) and 1 not in (len(user_rows), len(item_rows)):

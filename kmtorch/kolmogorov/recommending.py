@@ -15,7 +15,22 @@ from kmtorch.ratings.ids import id_list, id_text
 
 @dataclass(frozen=True)
 class Recommendation:
-    """``items`` for ``user``, best first, with predicted ``ratings``. A user not ``known`` is taken as average."""
+    """One user's list, from a model's ``recommend``.
+
+    Attributes:
+        user: The user's id.
+        items: Item ids, the best first.
+        ratings: The prediction for each.
+        known: If not, the user is taken to be an average one.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.ratings import planted_ratings
+        >>> model = kmtorch.fit(planted_ratings(users=50, items=20).ratings, dim=4)
+        >>> (best,) = model.recommend("user1", 3)
+        >>> best.user, len(best.items), best.known
+        ('user1', 3, True)
+    """
 
     user: str
     items: list[str]

@@ -27,8 +27,9 @@ def as_kolmogorov(model: FactorModel) -> KolmogorovModel:
 def known_items(model: FactorModel, items: Any) -> Tensor:
     """The rows of these items, none of which may be unknown."""
     rows = model.item_rows(items).long()
-    for place in (rows == len(model.item_ids)).nonzero()[:1, 0].tolist():
-        raise InputError(f"the model has no item {id_list(items)[place]!r}.")
+    missing = (rows == len(model.item_ids)).nonzero()[:, 0]
+    if len(missing):
+        raise InputError(f"the model has no item {id_list(items)[int(missing[0])]!r}.")
     return rows
 
 
@@ -44,7 +45,23 @@ def _contains(outer: Tensor, inner: Tensor) -> Tensor:
 
 
 def adjacency(model: FactorModel, items: Any = None) -> Tensor:
-    """N[i, j] says that liking item j implies liking item i, among ``items`` (by default all)."""
+    """The exact implications as a matrix: N[i, j] says that liking item j implies liking item i.
+
+    Args:
+        model: A Kolmogorov model.
+        items: The ids of its n rows and columns, at most 20,000. By default all the model's items.
+
+    Returns:
+        Booleans (n, n).
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.kolmogorov import adjacency
+        >>> from kmtorch.ratings import planted_ratings
+        >>> model = kmtorch.fit(planted_ratings(users=200, items=30, density=0.5).ratings, dim=6)
+        >>> adjacency(model, ["item1", "item2"]).diagonal().tolist()
+        [True, True]
+    """
     words = packed_supports(model)
     words = words if items is None else words[known_items(model, items)]
     if len(words) > MAX_ADJACENCY:
@@ -59,17 +76,45 @@ def adjacency(model: FactorModel, items: Any = None) -> Tensor:
 
 
 def implications(model: FactorModel, item: Any) -> tuple[list[str], list[str]]:
-    """The other items that liking ``item`` implies, and those that imply it. The most rated come first."""
+    """The exact implications of one item. Liking j implies liking i if all events of j belong to i.
+
+    Args:
+        model: A Kolmogorov model.
+        item: An id.
+
+    Returns:
+        The other items that liking it implies, and those that imply it. The most rated come first.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.kolmogorov import implications
+        >>> from kmtorch.ratings import planted_ratings
+        >>> model = kmtorch.fit(planted_ratings(users=200, items=30, density=0.5).ratings, dim=6)
+        >>> implied, implying = implications(model, "item1")
+        >>> all("item1" in implications(model, other)[1] for other in implied)
+        True
+    """
     words, row = packed_supports(model), known_items(model, [item])
     order = model.item_support.argsort(descending=True, stable=True)
     order = order[order != row]
-    masks = _contains(words[order], words[row])[:, 0], _contains(words[row], words[order])[0]
-    implied, implying = ([model.item_ids[k] for k in order[mask].tolist()] for mask in masks)
-    return implied, implying
+    implied = order[_contains(words[order], words[row])[:, 0]]
+    implying = order[_contains(words[row], words[order])[0]]
+    return [model.item_ids[k] for k in implied.tolist()], [model.item_ids[k] for k in implying.tolist()]
 
 
 def influence(model: FactorModel) -> Tensor:
-    """The share of all items, itself included, that imply each item: (items,). It is the mean of N's row."""
+    """The share of all the ``model``'s items, itself included, that imply each item: (items,).
+
+    It is the mean of a row of ``adjacency``, found without that matrix.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.kolmogorov import adjacency, influence
+        >>> from kmtorch.ratings import planted_ratings
+        >>> model = kmtorch.fit(planted_ratings(users=200, items=30, density=0.5).ratings, dim=6)
+        >>> bool(influence(model).allclose(adjacency(model).double().mean(1)))
+        True
+    """
     # Sorted rows put every subset before its supersets.
     words, places, counts = packed_supports(model).unique(dim=0, return_inverse=True, return_counts=True)
     totals = torch.empty_like(counts)

@@ -12,10 +12,22 @@ from kmtorch.kolmogorov.rules import reliability
 
 @dataclass(frozen=True)
 class Taste:
-    """Column ``index`` of the factors: one event, or in the default model one group of nested events.
+    """What one taste stands for. A taste is one event, or in the default model one group of nested events.
 
-    ``mass`` is its probability for the average user, and ``breadth`` the chance that it likes an item. It ``likes``
-    and ``dislikes`` these items much more than the other tastes do.
+    Attributes:
+        index: Its column in the model's factors.
+        mass: Its probability for the average user.
+        breadth: The chance that it likes an item.
+        likes: Items that it likes much more than the other tastes do.
+        dislikes: Items that it likes much less.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.kolmogorov import describe_tastes
+        >>> from kmtorch.ratings import planted_ratings
+        >>> model = kmtorch.fit(planted_ratings(users=200, items=30, density=0.5).ratings, dim=6)
+        >>> round(sum(taste.mass for taste in describe_tastes(model)), 3)
+        1.0
     """
 
     index: int
@@ -26,28 +38,56 @@ class Taste:
 
 
 def describe_tastes(model: FactorModel, n: int = 6) -> list[Taste]:
-    """Every taste, the heaviest first, with up to ``n`` typical items on each side."""
+    """Name each taste by the items that are typical of it.
+
+    Args:
+        model: A Kolmogorov model.
+        n: The most items to give as a taste's likes, and as its dislikes.
+
+    Returns:
+        A ``Taste`` for each, the heaviest first.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.kolmogorov import describe_tastes
+        >>> from kmtorch.ratings import planted_ratings
+        >>> model = kmtorch.fit(planted_ratings(users=200, items=30, density=0.5).ratings, dim=6)
+        >>> tastes = describe_tastes(model, 2)
+        >>> len(tastes), len(tastes[0].likes)
+        (6, 2)
+    """
     check_integer("n", n, 1)
-    masses, likes, trust = as_kolmogorov(model).user_factors.mean(0), model.item_factors, reliability(model)
-    breadths = trust @ likes / trust.sum()
-    # Every generous taste likes poor items more than the others do, so that trend is taken out.
+    masses = as_kolmogorov(model).user_factors.mean(0)
+    likes = model.item_factors
+    trust = reliability(model)
     weights = trust[:, None].square()
-    excess, quality = (_centred(part, weights) for part in (likes, (likes @ masses)[:, None]))
-    trend = (weights * quality * excess).sum(0) / (weights * quality.square()).sum().clamp_min(1e-9)
-    excess = excess - trend * quality
+    excess = _beyond_quality(likes, masses, weights)
     # Among the many items that a binary event treats alike, those that its own users choose to rate tell the most.
     audiences = _centred(model.item_audiences(), weights)
-    audiences = (audiences / (weights * audiences.square()).sum(0).div(weights.sum()).sqrt().clamp_min(1e-9)).sigmoid()
-    sides = []
-    for scores in (
-        excess * weights * audiences.square() * (likes > 0.5),
-        -excess * weights * (1 - audiences) * (likes < 0.5),
-    ):
-        best = scores.T.topk(min(n, len(likes)))
-        rows = zip(best.indices.tolist(), best.values.tolist(), strict=True)
-        sides.append([[model.item_ids[i] for i, score in zip(*row, strict=True) if score > 1e-6] for row in rows])
+    spread = (weights * audiences.square()).sum(0).div(weights.sum()).sqrt()
+    chosen = (audiences / spread.clamp_min(1e-9)).sigmoid()
+    liked = _leading_items(model, excess * weights * chosen.square() * (likes > 0.5), n)
+    disliked = _leading_items(model, -excess * weights * (1 - chosen) * (likes < 0.5), n)
+    breadths = trust @ likes / trust.sum()
     order = masses.argsort(descending=True, stable=True).tolist()
-    return [Taste(k, float(masses[k]), float(breadths[k]), sides[0][k], sides[1][k]) for k in order]
+    return [Taste(k, float(masses[k]), float(breadths[k]), liked[k], disliked[k]) for k in order]
+
+
+def _beyond_quality(likes: Tensor, masses: Tensor, weights: Tensor) -> Tensor:
+    """Every generous taste likes poor items more than the others do, so that trend is taken out: (items, T)."""
+    excess = _centred(likes, weights)
+    quality = _centred((likes @ masses)[:, None], weights)
+    trend = (weights * quality * excess).sum(0) / (weights * quality.square()).sum().clamp_min(1e-9)
+    return excess - trend * quality
+
+
+def _leading_items(model: FactorModel, scores: Tensor, n: int) -> list[list[str]]:
+    """For each column of ``scores`` (items, T): up to ``n`` items with a positive score, the highest first."""
+    best = scores.T.topk(min(n, len(scores)))
+    leading = []
+    for rows, values in zip(best.indices.tolist(), best.values.tolist(), strict=True):
+        leading.append([model.item_ids[row] for row, value in zip(rows, values, strict=True) if value > 1e-6])
+    return leading
 
 
 def _centred(columns: Tensor, weights: Tensor) -> Tensor:

@@ -43,10 +43,11 @@ def read_ratings(
 ) -> Ratings:
     """Read ratings from a file, a MovieLens name such as ``"ml-100k"``, or data in memory.
 
-    In memory, ``source`` is a DataFrame, a tuple ``(users, items, ratings)``, a sequence of rows, or a SciPy sparse
-    matrix. Whatever is left at None is detected, and ``.summary`` says what was found.
+    Whatever is left at None is detected, and ``.summary`` says what was found.
 
     Args:
+        source: A path or a name; or a DataFrame, a tuple ``(users, items, ratings)``, a sequence of rows, or a SciPy
+            sparse matrix.
         columns: The user, item, rating and optionally timestamp columns, by name or by position from 0.
         header: Whether the first row holds names.
         separator: The text between cells.
@@ -58,6 +59,14 @@ def read_ratings(
         wide: The source is a matrix with one row per user and one column per item.
         missing: In a wide matrix, what marks a missing rating, besides an empty cell and NaN.
         id_column: Whether the first column of a wide file holds user ids.
+
+    Returns:
+        A ``Ratings``.
+
+    Example:
+        >>> import kmtorch
+        >>> kmtorch.read_ratings({"user": ["ann", "ann", "bo"], "item": ["007", "7", "7"], "rating": [4.5, 2, 3]})
+        <Ratings: 3 ratings from 2 to 4.5, 2 users, 2 items (the dict: user, item, rating)>
     """
     if duplicates not in DUPLICATE_RULES:
         raise unknown("rule for duplicates", duplicates, DUPLICATE_RULES)
@@ -102,7 +111,26 @@ def read_pairs(
     encoding: str | None = None,
     member: str | None = None,
 ) -> tuple[list[str], list[str]]:
-    """The user and item ids of every row of a file, in its order. Other columns are ignored."""
+    """Read the pairs to predict from a file. Other columns are ignored.
+
+    Args:
+        path: A file with a user and an item column.
+        columns: Those two columns, by name or by position from 0.
+        header: Whether the first row holds names.
+        separator: The text between cells.
+        encoding: Needed for code pages other than Western European.
+        member: The file to read within a zip archive.
+
+    Returns:
+        The user ids and the item ids of all rows, in the file's order.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from kmtorch.ratings import read_pairs
+        >>> _ = Path("pairs.csv").write_text("item,user\\ntea,bo\\ntea,ann\\n")
+        >>> read_pairs("pairs.csv")
+        (['bo', 'ann'], ['tea', 'tea'])
+    """
     frame = _from_file(path, 2, columns, separator, encoding, member, lambda t: from_text(t, 2, columns, header))
     if not len(frame.columns[0]):
         raise InputError(f"{frame.name} holds no pairs.")

@@ -55,10 +55,21 @@ METHODS: dict[str, Callable[[Ratings, float, int], Mask]] = {
 
 
 def split(ratings: Ratings, method: str = "random", fraction: float = 0.1, seed: int = 0) -> tuple[Ratings, Ratings]:
-    """The training part, which is never empty, and a held-out ``fraction``.
+    """Divide ratings into a training part, which is never empty, and a held-out part.
 
-    ``"random"`` draws from all ratings, ``"per_user"`` takes that share of each user's ratings but leaves at least
-    one, and ``"temporal"`` takes the latest.
+    Args:
+        ratings: A rating set.
+        method: ``"random"`` draws from all ratings. ``"per_user"`` draws from each user's, and leaves at least one.
+            ``"temporal"`` takes the latest.
+        fraction: The share to hold out.
+        seed: Decides the draw, which does not depend on the order of the rows.
+
+    Example:
+        >>> from kmtorch.ratings import planted_ratings, split
+        >>> ratings = planted_ratings(users=10, items=10, density=1).ratings
+        >>> train, test = split(ratings, "per_user", 0.2)
+        >>> len(train), len(test)
+        (80, 20)
     """
     rule = choose("split", method, METHODS)
     check_number("the held-out fraction", fraction, 0, 0.99)
@@ -67,7 +78,20 @@ def split(ratings: Ratings, method: str = "random", fraction: float = 0.1, seed:
 
 
 def fold(ratings: Ratings, folds: int, index: int, seed: int = 0) -> tuple[Ratings, Ratings]:
-    """The training and held-out parts of fold number ``index``, counted from 0."""
+    """The training part and the held-out part of one fold of a cross-validation.
+
+    Args:
+        ratings: A rating set.
+        folds: How many folds there are.
+        index: Which one, counted from 0.
+        seed: Decides the folds.
+
+    Example:
+        >>> from kmtorch.ratings import fold, planted_ratings
+        >>> ratings = planted_ratings(users=10, items=10, density=1).ratings
+        >>> [len(part) for part in fold(ratings, 4, 0)]
+        [75, 25]
+    """
     check_integer("folds", folds, 2, max(len(ratings), 2))
     check_integer("fold", index, 0, folds - 1)
     held = _shuffled_ranks(ratings, seed) % folds == index
@@ -75,6 +99,18 @@ def fold(ratings: Ratings, folds: int, index: int, seed: int = 0) -> tuple[Ratin
 
 
 def k_fold(ratings: Ratings, folds: int = 5, seed: int = 0) -> Iterator[tuple[Ratings, Ratings]]:
-    """All the folds. Each rating is held out exactly once."""
+    """The training part and the held-out part of each fold in turn. Each rating is held out exactly once.
+
+    Args:
+        ratings: A rating set.
+        folds: How many folds there are.
+        seed: Decides the folds.
+
+    Example:
+        >>> from kmtorch.ratings import k_fold, planted_ratings
+        >>> ratings = planted_ratings(users=10, items=10, density=1).ratings
+        >>> [len(test) for train, test in k_fold(ratings, 3)]
+        [34, 33, 33]
+    """
     check_integer("folds", folds, 2, max(len(ratings), 2))
     return (fold(ratings, folds, index, seed) for index in range(folds))

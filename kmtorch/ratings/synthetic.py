@@ -11,7 +11,18 @@ from kmtorch.ratings.table import Ratings
 
 @dataclass(frozen=True)
 class Planted:
-    """``ratings``, and the ``theta`` (users, D) and ``psi`` (items, D) behind them."""
+    """Ratings, and the Kolmogorov model that they were drawn from.
+
+    Attributes:
+        ratings: The rating set.
+        theta: Each user's probability of each event: (users, D).
+        psi: Each item's events: (items, D).
+
+    Example:
+        >>> from kmtorch.ratings import planted_ratings
+        >>> planted_ratings(users=10, items=5, dim=3).psi.shape
+        (5, 3)
+    """
 
     ratings: Ratings
     theta: NDArray[np.float64]
@@ -21,7 +32,24 @@ class Planted:
 def planted_ratings(
     *, users: int = 1000, items: int = 300, dim: int = 6, density: float = 0.2, noise: float = 0.3, seed: int = 0
 ) -> Planted:
-    """A share ``density`` of all pairs, rated 1 + 4 theta . psi plus Gaussian ``noise``, clipped to 1 to 5."""
+    """Draw ratings from a random Kolmogorov model: 1 + 4 theta . psi plus noise, clipped to 1 to 5.
+
+    Args:
+        users: How many. Their ids are user1, user2 and so on.
+        items: How many. Their ids are item1, item2 and so on.
+        dim: The number of events.
+        density: The share of all pairs that are rated. Every user and item gets a rating in any case.
+        noise: The deviation of the Gaussian noise, in stars.
+        seed: Decides the model and the ratings.
+
+    Returns:
+        A ``Planted``, with the ``ratings`` and the true ``theta`` and ``psi``.
+
+    Example:
+        >>> from kmtorch.ratings import planted_ratings
+        >>> len(planted_ratings(users=10, items=5, density=1).ratings)
+        50
+    """
     check_integer("users", users, 1, 10**7)
     check_integer("items", items, 1, 10**7)
     check_integer("dim", dim, 1, 64)

@@ -13,10 +13,27 @@ from kmtorch.io.files import PathLike, atomic, write_csv
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ratings:
-    """Rating k is ``values[k]``, given by ``user_ids[users[k]]`` to ``item_ids[items[k]]``.
+    """A set of N ratings. Rating k is ``values[k]``, given by ``user_ids[users[k]]`` to ``item_ids[items[k]]``.
 
-    Each pair occurs once, and each id has a rating. ``scale`` is the lowest and highest possible rating. ``origin``
-    says where the set came from and what was detected there. Build one with ``kmtorch.read_ratings``.
+    Each pair occurs once, and each id has a rating. Build one with ``read_ratings``. ``summary`` describes it in a
+    line, ``pairs`` lists its ids, ``select`` takes a part and ``save`` writes CSV.
+
+    Attributes:
+        users: Each rating's place in ``user_ids``: (N,).
+        items: Each rating's place in ``item_ids``: (N,).
+        values: (N,).
+        user_ids: The distinct users, as text.
+        item_ids: The distinct items, as text.
+        scale: The lowest and the highest possible rating.
+        timestamps: Numbers (N,) that sort as the times do, or None.
+        duplicates: How many rows were merged into others.
+        origin: Where the set came from, and what was detected there.
+
+    Example:
+        >>> import kmtorch
+        >>> ratings = kmtorch.read_ratings([("ann", "tea", 5), ("bo", "tea", 2)])
+        >>> ratings.select(ratings.values >= 4).pairs()
+        (['ann'], ['tea'])
     """
 
     users: NDArray[np.int32]

@@ -31,7 +31,16 @@ def _header(cells: list[str]) -> tuple[int, int] | None:
 def read_titles(path: PathLike, *, encoding: str | None = None) -> dict[str, str]:
     """Titles by item id, from a table of id and title such as MovieLens's movies.csv, movies.dat or u.item.
 
-    ``path`` may also be a MovieLens archive, folder or name. An id listed twice must have the same title.
+    Args:
+        path: The file, or a MovieLens archive, folder or name. An id listed twice must have the same title.
+        encoding: Needed for code pages other than Western European.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from kmtorch.ratings import read_titles
+        >>> _ = Path("movies.csv").write_text("movieId,title\\n1,Toy Story\\n")
+        >>> read_titles("movies.csv")
+        {'1': 'Toy Story'}
     """
     content, name = read_bytes(locate(Path(path)), usual=ITEM_FILES)
     text = Delimited.sniff(to_utf8(content, name, encoding)[0], name, 2)

@@ -25,7 +25,20 @@ def _percent(share: float | None) -> str | None:
 
 @dataclass(frozen=True)
 class Narrator:
-    """Writes about ``model``, calling items by their ``titles`` where there are any."""
+    """Writes about a model: ``tastes``, ``rules`` and ``reasons`` each give a ``Table``, and ``page`` joins them.
+
+    Attributes:
+        model: A Kolmogorov model.
+        titles: What to call items, by id.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.ratings import planted_ratings
+        >>> from kmtorch.reports import Narrator
+        >>> model = kmtorch.fit(planted_ratings(users=50, items=20).ratings, dim=4)
+        >>> len(Narrator(model, {"item1": "Tea"}).tastes().rows)
+        4
+    """
 
     model: KolmogorovModel
     titles: Mapping[str, str] = field(default_factory=dict)
@@ -35,9 +48,11 @@ class Narrator:
         return "Event" if self.model.levels == 1 else "Taste"
 
     def name(self, item: str) -> str:
+        """The item's title, or else its id."""
         return self.titles.get(item) or item
 
     def tastes(self, items_each: int = 6, limit: int | None = None) -> Table:
+        """The heaviest ``limit`` tastes, or all, with ``items_each`` likes and dislikes."""
         tastes = describe_tastes(self.model, items_each)
         rows = [
             [
@@ -57,6 +72,7 @@ class Narrator:
         )
 
     def rules(self, rules: Sequence[Rule]) -> Table:
+        """The rules, with their held-out figures if they have been judged."""
         judged = any(rule.support is not None for rule in rules)
         header = ["Who likes", "also likes", "P(model)", "P(prior)", "Support", "Confidence", "Base rate", "Lift"]
         rows = [
@@ -84,6 +100,7 @@ class Narrator:
         return Table("Rules", header[: 8 if judged else 4], rows, note)
 
     def reasons(self, why: Explanation) -> Table:
+        """The result of ``explain``."""
         typical = {taste.index: taste.likes for taste in describe_tastes(self.model, 2)}
         rows = [
             [

@@ -18,7 +18,19 @@ def plain(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """A cell may be a list, of one entry per line."""
+    """A table to print with ``show``, or to write with ``markdown`` or ``html``. Its cells stay text in all three.
+
+    Attributes:
+        title: The line above it.
+        header: The columns' names.
+        rows: The cells. A cell may be a list, of one entry per line.
+        note: A paragraph to go with it.
+
+    Example:
+        >>> from kmtorch.reports import Table
+        >>> Table("Scores", ["Model", "RMSE"], [["a|b", 0.87654]]).markdown().splitlines()[-1]
+        '| a\\\\|b | 0.8765 |'
+    """
 
     title: str
     header: Sequence[str]
@@ -30,6 +42,8 @@ class Table:
         return [[list(map(plain, cell if isinstance(cell, list) else [cell])) for cell in row] for row in rows]
 
     def markdown(self) -> str:
+        """The table under a heading."""
+
         def escaped(text: str) -> str:
             return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", plain(text))
 
@@ -38,6 +52,8 @@ class Table:
         return "\n".join([f"### {escaped(self.title)}", "", *lines, *["", escaped(self.note)] * bool(self.note), ""])
 
     def html(self) -> str:
+        """A heading, the note and the table, to go inside a page."""
+
         def line(row: list[list[str]], tag: str) -> str:
             return "<tr>" + "".join(f"<{tag}>{'<br>'.join(map(html.escape, cell))}</{tag}>" for cell in row) + "</tr>"
 

@@ -1,12 +1,14 @@
 """Symmetric matrix games: the linear program max t subject to G lambda >= t, with lambda on the simplex."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
+from kmtorch.core import records
 from kmtorch.core.backend import launch, use_kernels
-from kmtorch.core.batching import State
+from kmtorch.core.batching import converge
 from kmtorch.kernels import cpu
-from kmtorch.released.retired import iterate
 
 _TOLERANCE = 1e-11
 
@@ -28,32 +30,44 @@ def solve_game(G: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     return weights, (G @ weights[..., None])[..., 0].masked_fill(~used, torch.inf).amin(1)
 
 
+@dataclass(frozen=True)
+class _Tableau:
+    """A condensed ``table`` (B, n + 1, n + 1), with the costs in its last row and the right sides in its last column.
+
+    ``rows`` and ``columns`` (B, n) label its variables. Labels below n are the slacks, whose costs are the multipliers.
+    """
+
+    table: Tensor
+    rows: Tensor
+    columns: Tensor
+
+
 def _multipliers(G: Tensor, used: Tensor) -> Tensor:
     batch, n = used.shape
-    body = (G / G.abs().amax((1, 2), keepdim=True).clamp_min(1e-300) + 2) * used[..., None]
-    table = torch.nn.functional.pad(body, (0, 1, 0, 1), value=1.0)
+    positive = G / G.abs().amax((1, 2), keepdim=True).clamp_min(1e-300) + 2
+    table = torch.nn.functional.pad(positive * used[..., None], (0, 1, 0, 1), value=1.0)
     table[:, n, :n] = -used.double()
     labels = torch.arange(n, device=G.device).expand(batch, -1)
+    first = _Tableau(table, labels, labels + n)
+    last, _ = converge(_pivot, first, 20 * n, outcome=lambda tableau: tableau, done=~used[:, 0], check_every=8)
+    by_label = table.new_zeros(batch, 2 * n).scatter(1, last.columns, last.table[:, n, :n].clamp_min(0))
+    return by_label[:, :n]
 
-    def pivot(s: State, _: int) -> State:
-        table = s["table"]
-        cost, j = table[:, n, :n].min(1, keepdim=True)
-        column = table.take_along_dim(j[:, None], 2)
-        i = torch.where(column[:, :n, 0] > _TOLERANCE, table[:, :n, n] / column[:, :n, 0], torch.inf).argmin(
-            1, keepdim=True
-        )
-        inverse = 1 / column.take_along_dim(i[..., None], 1)
-        row = table.take_along_dim(i[..., None], 1).scatter(2, j[:, None], 1) * inverse
-        new = (table.scatter(2, j[:, None].expand(-1, n + 1, 1), 0) - column * row).scatter(
-            1, i[..., None].expand_as(row), row
-        )
-        going = cost < -_TOLERANCE
-        return {
-            "table": torch.where(going[..., None], new, table),
-            "rows": torch.where(going, s["rows"].scatter(1, i, s["columns"].gather(1, j)), s["rows"]),
-            "columns": torch.where(going, s["columns"].scatter(1, j, s["rows"].gather(1, i)), s["columns"]),
-            "done": ~going[:, 0],
-        }
 
-    last = iterate(pivot, {"table": table, "rows": labels, "columns": labels + n, "done": ~used[:, 0]}, 20 * n, 8)
-    return table.new_zeros(batch, 2 * n).scatter(1, last["columns"], last["table"][:, n, :n].clamp_min(0))[:, :n]
+def _pivot(tableau: _Tableau, _: int) -> tuple[_Tableau, Tensor]:
+    table, n = tableau.table, tableau.rows.shape[1]
+    cost, entering = table[:, n, :n].min(1, keepdim=True)
+    column = table.take_along_dim(entering[:, None], 2)
+    ratios = torch.where(column[:, :n, 0] > _TOLERANCE, table[:, :n, n] / column[:, :n, 0], torch.inf)
+    leaving = ratios.argmin(1, keepdim=True)
+
+    inverse = 1 / column.take_along_dim(leaving[..., None], 1)
+    row = table.take_along_dim(leaving[..., None], 1).scatter(2, entering[:, None], 1) * inverse
+    eliminated = table.scatter(2, entering[:, None].expand(-1, n + 1, 1), 0) - column * row
+    pivoted = _Tableau(
+        table=eliminated.scatter(1, leaving[..., None].expand_as(row), row),
+        rows=tableau.rows.scatter(1, leaving, tableau.columns.gather(1, entering)),
+        columns=tableau.columns.scatter(1, entering, tableau.rows.gather(1, leaving)),
+    )
+    improving = cost[:, 0] < -_TOLERANCE
+    return records.where(improving, pivoted, tableau), ~improving

@@ -80,7 +80,8 @@ class SparseRows:
 
         With ``plain``, the table has one row, which stands for every column.
         """
-        offsets, columns = self.pointers[:-1].to(self.columns.dtype), self.columns * 0 if plain else self.columns
+        offsets = self.pointers[:-1].to(self.columns.dtype)
+        columns = torch.zeros_like(self.columns) if plain else self.columns
         return embedding_bag(columns, table.contiguous(), offsets, mode="sum", per_sample_weights=weights)
 
     def to(self, device: torch.device) -> "SparseRows":
@@ -89,7 +90,7 @@ class SparseRows:
 
 def padded(table: Tensor) -> Tensor:
     """The table in the width that the kernels take."""
-    spare = -table.shape[1] % 8 * use_kernels(table)
+    spare = -table.shape[1] % 8 if use_kernels(table) else 0
     return (pad(table, (0, spare)) if spare else table).contiguous()
 
 
@@ -112,14 +113,16 @@ def row_statistics(
     prior = factors.new_zeros(dim + 1, dim) if prior is None else prior
     strength = factors.new_ones(len(rows)) if strength is None else strength
     span = range(len(rows))[within or slice(None)]
-    size = 4 * dim * dim * factors.element_size() + (
-        0 if use_kernels(factors) else 16 * len(rows.columns) // max(len(rows), 1)
-    )
+    size = 4 * dim * dim * factors.element_size()
+    if not use_kernels(factors):
+        size += 16 * len(rows.columns) // max(len(rows), 1)
     pieces = [slice(span.start + c.start, span.start + c.stop) for c in chunks(len(span), size, factors.device)]
     if not use_kernels(factors):
-        for chunk, (gram, moment) in halving(
-            lambda c: _torch_statistics(rows.part(c, factors.device), factors, affine), pieces
-        ):
+
+        def work(chunk: slice) -> tuple[Tensor, Tensor]:
+            return _torch_statistics(rows.part(chunk, factors.device), factors, affine)
+
+        for chunk, (gram, moment) in halving(work, pieces):
             weight = strength[chunk, None]
             yield chunk, gram + weight[..., None] * prior[:-1], moment + weight * prior[-1]
         return

@@ -46,14 +46,7 @@ class Factorisation(Learner):
     def initialise(self, data: Observations, epochs: int) -> None:
         self.data, like, dim = data, data.like, self.settings.dim
         self.rows = {"user": data.by_user, "item": data.by_item}
-        self.penalties = {
-            side: pad(
-                (self.settings.lam * (rows.counts[:, None] / 100) ** 0.3).expand(-1, dim),
-                (0, 1),
-                value=self.settings.lam_bias,
-            )
-            for side, rows in self.rows.items()
-        }
+        self.penalties = {side: self._penalties(rows.counts) for side, rows in self.rows.items()}
         items = pad(0.1 * normal(generator_for(self.seed), data.n_items, dim, like=like), (0, 1))
         if self.start is not None:
             factors = self.starting_factors()[1]
@@ -63,6 +56,11 @@ class Factorisation(Learner):
             "item": items,
             "implicit": like.new_zeros(data.n_items, dim + 1),
         }
+
+    def _penalties(self, counts: Tensor) -> Tensor:
+        """The weight of the square of each row's factors, and then of its bias: (rows, dim + 1)."""
+        weights = self.settings.lam * (counts[:, None] / 100) ** 0.3
+        return pad(weights.expand(-1, self.settings.dim), (0, 1), value=self.settings.lam_bias)
 
     def step(self, index: int) -> None:
         with self.timed("users"):
@@ -80,7 +78,8 @@ class Factorisation(Learner):
         return users.sums(implicit) / users.counts[:, None].sqrt()
 
     def _solve(self, side: str, other: str, centres: Tensor) -> None:
-        (table, affine), penalties = regression_on(self.data, self.state[other]), self.penalties[side]
+        table, affine = regression_on(self.data, self.state[other])
+        penalties = self.penalties[side]
         for chunk, G, b in self.rows[side].statistics(table, affine=affine):
             G.diagonal(dim1=1, dim2=2).add_(penalties[chunk])
             self.state[side][chunk] = solve_positive(G, b + penalties[chunk] * centres[chunk])

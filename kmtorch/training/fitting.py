@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, overload
 
 from lightning.pytorch.callbacks import Callback, EarlyStopping
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import PathLike
-from kmtorch.kolmogorov.model import FactorModel, load
+from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel, load
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.ratings.table import Ratings
 from kmtorch.runtime.interruption import Interruption
@@ -22,6 +22,26 @@ from kmtorch.training.module import RatingModule
 from kmtorch.training.recipe import Recipe
 
 
+@overload
+def fit(
+    ratings: Ratings | Any,
+    dim: int | None = None,
+    epochs: int | None = None,
+    seed: int = 0,
+    *,
+    model: Literal["default", "compact", "paper"] = "default",
+    **options: Any,
+) -> KolmogorovModel: ...
+@overload
+def fit(
+    ratings: Ratings | Any,
+    dim: int | None = None,
+    epochs: int | None = None,
+    seed: int = 0,
+    *,
+    model: str,
+    **options: Any,
+) -> FactorModel: ...
 def fit(
     ratings: Ratings | Any,
     dim: int | None = None,
@@ -37,35 +57,56 @@ def fit(
     progress: bool = False,
     trainer: dict[str, Any] | None = None,
     **settings: Any,
-) -> Any:
-    """Train on all of ``ratings``, which is a rating set or anything that ``read_ratings`` takes.
+) -> FactorModel:
+    """Train a model on all of ``ratings``.
+
+    The models, with their settings:
+
+    - ``default`` (factors, tastes, levels, anchor): the most accurate Kolmogorov model. With ``dim`` it is ``compact``.
+    - ``compact`` (lam, mu, shrinkage, relaxed, anchor): exactly ``dim`` events, by default 12, by block descent.
+    - ``paper``: ``compact`` as Duan, Ghauch and Kim publish it.
+    - Baselines: ``nnm``, with the settings of ``compact``; ``mf``, ``svdpp`` and ``biases`` (lam, lam_bias,
+      lam_implicit).
 
     Args:
-        dim: Exactly this many events. None gives the most accurate model.
-        epochs: Exactly this many rounds, unless ``patience`` runs out.
-        model: A preset: default, compact or paper; or a baseline: nnm, mf, svdpp or biases.
-        solver: A BQP method, or the fields of ``SolverSettings``.
+        ratings: A rating set, or anything that ``read_ratings`` takes.
+        dim: Exactly this many events, or a baseline's factors. None leaves it to the model.
+        epochs: Exactly this many rounds, unless ``patience`` runs out. None leaves it to the model.
+        seed: Decides every random number.
+        model: One of the above.
+        solver: For block descent: a method of ``solve_bqp``, or a dict with any of bqp, simplex, bqp_options and
+            simplex_options.
         start: A model, or its path, to go on from.
         validation: Ratings to score after each round. The figures are in ``.info["history"]``.
         patience: Stop after this many rounds without a better validation RMSE.
         log_dir: Where to write TensorBoard events. Without it, nothing is written.
         progress: Show a progress bar.
         trainer: Keywords of Lightning's ``Trainer``, such as ``accelerator`` or ``precision``.
-        settings: Changes to the preset, such as ``lam`` and ``mu``.
+        settings: Changes to the model's settings.
 
     Returns:
         A ``KolmogorovModel``, or for a baseline a ``FactorModel``, on the CPU.
+
+    Example:
+        >>> import kmtorch
+        >>> ratings = [("ann", "tea", 5), ("ann", "coffee", 1), ("bo", "tea", 4), ("cy", "coffee", 2)]
+        >>> kmtorch.fit(ratings, dim=2).recommend("cy", 1)[0].items
+        ['tea']
     """
-    begin = start if start is None or isinstance(start, FactorModel) else load(start)
-    recipe = Recipe.build(model, settings | ({} if dim is None else {"dim": dim}), solver, seed, begin)
-    options = {"enable_progress_bar": progress, **(trainer or {}), **({} if epochs is None else {"max_epochs": epochs})}
+    if start is not None and not isinstance(start, FactorModel):
+        start = load(start)
+    if dim is not None:
+        settings["dim"] = dim
+    recipe = Recipe.build(model, settings, solver, seed, start)
+    options = {"enable_progress_bar": progress, **(trainer or {})}
+    if epochs is not None:
+        options["max_epochs"] = epochs
     held_out = None if validation is None else as_ratings(validation)
     logger = None if log_dir is None else tensorboard(Path(log_dir))
     trained = train(recipe, as_ratings(ratings), held_out, options, patience=patience, logger=logger)
     if logger is not None:
-        log_outcome(
-            logger, recipe.describe(), {f"final/{k}": v for k, v in trained.info["history"][-1].items() if "rmse" in k}
-        )
+        last = trained.info["history"][-1]
+        log_outcome(logger, recipe.describe(), {f"final/{name}": last[name] for name in last if "rmse" in name})
     return trained
 
 
@@ -118,14 +159,13 @@ def train(
         "enable_progress_bar": showing,
         "max_epochs": stop_after or module.epochs,
     }
+    if validation is None:
+        options["limit_val_batches"] = 0
+    resumable = resume and checkpoint is not None and checkpoint.exists()
     with quiet(), interruption.reported(saved=False):
-        trainer = build_trainer(
-            options | ({"limit_val_batches": 0} if validation is None else {}), callbacks, checkpoint
-        )
+        trainer = build_trainer(options, callbacks, checkpoint)
         data = RatingsData(ratings, validation, module.learner.anchor)
         if is_first_rank():
             on_ready()
-        trainer.fit(
-            module, datamodule=data, ckpt_path=checkpoint if resume and checkpoint and checkpoint.exists() else None
-        )
+        trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resumable else None)
     return module.export()

@@ -110,7 +110,7 @@ def test_a_sweep(command, ratings):
     assert rows[1]["val_rmse"] in printed
 
 
-def test_config_presets_match_those_of_python():
+def test_a_preset_means_the_same_on_the_command_line_and_in_python():
     assert presets("model") == sorted(MODELS)
     for name in MODELS:
         config, described = CONFIGURATOR.compose([f"model={name}"]), Recipe.build(name, {}, None, 0).describe()

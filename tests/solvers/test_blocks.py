@@ -5,7 +5,6 @@ import pytest
 import torch
 from oracles import convex_optimum, least_squares_problems, value
 
-from kmtorch.released.retired import iterate
 from kmtorch.solvers import torch_only
 from kmtorch.solvers.box import descend_in_box
 from kmtorch.solvers.gaussian import gaussian_draw
@@ -60,14 +59,3 @@ def test_gaussian_draws_have_the_right_mean_and_covariance(backend):
     mean, draws = gaussian_draw(P.repeat(11, 1, 1), h.repeat(11, 1), torch.eye(11, dtype=torch.float64))
     np.testing.assert_allclose(mean[3], np.linalg.solve(P[0], h[0]))
     np.testing.assert_allclose((draws - mean).T @ (draws - mean), np.linalg.inv(P[0]), atol=1e-9)
-
-
-@pytest.mark.parametrize("check_every", [1, 4])
-def test_each_member_stops_by_its_own_test(check_every):
-    def step(state, _):
-        return {"n": state["n"] + 1, "done": state["n"] + 1 >= state["goal"]}
-
-    state = {"n": torch.zeros(4), "goal": torch.tensor([1.0, 6, 3, 99]), "done": torch.zeros(4, dtype=torch.bool)}
-    final = iterate(step, state, 10, check_every)
-    assert final["n"].tolist() == final["iterations"].tolist() == [1, 6, 3, 10]
-    assert final["done"].tolist() == [True, True, True, False]

@@ -1,12 +1,14 @@
 """What every model promises."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 import kmtorch
+from kmtorch.ratings import planted_ratings, split
 from kmtorch.training.presets import MODELS
 
 
@@ -56,12 +58,16 @@ def test_recommendations_are_the_best_unrated_items(model, small):
 
 
 @pytest.mark.parametrize("side", ["users", "items"])
-def test_folding_in_beats_the_fallback_and_changes_nothing_else(name, small, side):
-    train, test = small
-    new = getattr(train, side) < 10
+def test_folding_in_beats_the_fallback_and_changes_nothing_else(name, side):
+    planted = planted_ratings(users=150, items=80, dim=4, density=0.6, noise=0.2).ratings
+    generosity = np.linspace(-1, 1, 5)[planted.users % 5]  # So that biases alone have something to learn too.
+    train, test = split(replace(planted, values=planted.values + generosity, scale=(0, 6)), "per_user", 0.3)
+    new = getattr(train, side) < 25
     old = kmtorch.fit(train.select(~new), epochs=8, model=name)
-    grown, theirs = old.fold_in(train.select(new)), test.select(getattr(test, side) < 10)
-    assert kmtorch.evaluate(grown, theirs)["rmse"] < kmtorch.evaluate(old, theirs)["rmse"] + 0.01
+    grown, theirs = old.fold_in(train.select(new)), test.select(getattr(test, side) < 25)
+    before, after = kmtorch.evaluate(old, theirs), kmtorch.evaluate(grown, theirs)
+    assert after["unknown_user_ratings"] == after["unknown_item_ratings"] == 0
+    assert after["rmse"] < 0.9 * before["rmse"]
     assert torch.equal(grown.predict(*train.select(~new).pairs()), old.predict(*train.select(~new).pairs()))
     if grown.kind == "km":
         torch.testing.assert_close(grown.theta @ grown.psi.T, grown.user_factors @ grown.item_factors.T)

@@ -134,9 +134,8 @@ def _members(first: int, step: int, S: Any, v: Any, x: Any, kicks: Any, tenures:
             _flip(couplings, width, k, best, sign)
         for i in range(n):
             x[member, i] = sign[i] < 0
-    space[0] = moves[0] = values[0] = order[0] = (
-        0  # Numba frees an array after its last use by name, whatever pointers remain.
-    )
+    # Numba frees an array after its last use by name, whatever pointers remain.
+    space[0] = moves[0] = values[0] = order[0] = 0
 
 
 @threaded

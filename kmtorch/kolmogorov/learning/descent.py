@@ -37,7 +37,10 @@ class BlockDescent(Learner):
         super().__init__(seed, start)
         if settings.dim is None:
             raise InputError("this model needs a dim.")
-        self.settings, self.solver, self.dim, self.anchor = settings, solver, settings.dim, settings.anchor
+        self.settings = settings
+        self.solver = solver
+        self.dim = settings.dim
+        self.anchor = settings.anchor
         limit = bqp.METHODS[solver.bqp].max_dim
         if self.dim > limit:
             raise InputError(f"the solver {solver.bqp} takes dim up to {limit}, not {self.dim}.")
@@ -106,13 +109,14 @@ class BlockDescent(Learner):
     def _update_items(self, index: int, hardness: float | None) -> None:
         psi, prior = self.state["psi"], self.state["item_prior"]
         pulls = (self.item_weights * self.item_means)[:, None] * prior.sum(0) - self.settings.mu / 2
-        statistics = self.data.by_item.statistics(
-            self.state["theta"], torch.cat([prior, 0 * prior[:1]]), self.item_weights
-        )
+        unpulled = torch.cat([prior, torch.zeros_like(prior[:1])])
+        statistics = self.data.by_item.statistics(self.state["theta"], unpulled, self.item_weights)
         pulled = ((chunk, S, v.add_(pulls[chunk])) for chunk, S, v in statistics)
         dual = update_psi(pulled, psi, self.solver, derived_seed(self.seed, index), self.state.get("dual"), hardness)
-        self.state |= {} if dual is None else {"dual": dual}
-        self.data.by_item.settle(psi, *[] if dual is None else [dual])
+        self.data.by_item.settle(psi)
+        if dual is not None:
+            self.state["dual"] = dual
+            self.data.by_item.settle(dual)
 
     def _update_users(self) -> None:
         state = self.state

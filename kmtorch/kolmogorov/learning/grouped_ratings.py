@@ -20,51 +20,42 @@ class GroupedRatings:
     """
 
     def __init__(self, rows: SparseRows, like: Tensor, ranks: Ranks | None = None, own: slice | None = None) -> None:
-        self.rows, self.like, self.ranks, self.own = rows, like, ranks or Ranks(), own
-        self._pieces_solved: list[slice] = []
+        self.rows = rows
+        self.like = like
+        self.ranks = ranks or Ranks()
+        self.own = own
+        self._last_pieces: list[slice] = []
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @cached_property
     def counts(self) -> Tensor:
-        return self.ranks.total(self.rows.pointers.diff().to(self.like.device)).to(self.like.dtype)
+        """The number of entries in each row: (rows,)."""
+        here = self.rows.pointers.diff().to(self.like.device)
+        return self.ranks.total(here).to(self.like.dtype)
 
     @cached_property
     def totals(self) -> Tensor:
-        """The sum of each row's values."""
-        parts = [part.sums(self.like.new_ones(1, 1), part.values, plain=True) for _, part in self._pieces()]
-        return self.ranks.total(torch.cat(parts)[:, 0])
-
-    def _pieces(self) -> Iterator[tuple[slice, SparseRows]]:
-        return self.rows.pieces(self.like.device)
+        """The sum of each row's values: (rows,)."""
+        one = self.like.new_ones(1, 1)
+        here = torch.cat([part.sums(one, part.values, plain=True) for _, part in self._pieces()])
+        return self.ranks.total(here[:, 0])
 
     def sums(self, table: Tensor) -> Tensor:
-        """Each row's sum of ``table`` (columns, D) over its entries."""
-        return self.ranks.total(torch.cat([part.sums(table) for _, part in self._pieces()]))
-
-    def _errors(self, left: Tensor, right: Tensor, low: float | None = None) -> Iterator[tuple[SparseRows, Tensor]]:
-        right = padded(right)
-        for rows, part in self._pieces():
-            predicted = paired_products(left[rows], part.owners(), right, part.columns)
-            yield part, (predicted if low is None else predicted.clamp_(low, 1)).sub_(part.values).square_()
+        """Each row's sum of ``table`` (columns, D) over its entries: (rows, D)."""
+        here = torch.cat([part.sums(table) for _, part in self._pieces()])
+        return self.ranks.total(here)
 
     def squared_error(self, left: Tensor, right: Tensor, low: float | None = None) -> Tensor:
         """The total over all entries. With ``low``, predictions are first clipped to between that and 1."""
-        return self.ranks.total(
-            torch.stack([squares.sum() for _, squares in self._errors(left, right, low)]).sum()[None]
-        )[0]
+        here = torch.stack([squares.sum() for _, squares in self._errors(left, right, low)]).sum()
+        return self.ranks.total(here[None])[0]
 
     def row_errors(self, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
-        """Each row's squared error, with each entry weighed by its column's ``weights``."""
-        return self.ranks.total(
-            torch.cat([part.sums(weights[:, None], squares) for part, squares in self._errors(left, right)])[:, 0]
-        )
-
-    @cached_property
-    def _agreed_budget(self) -> float:
-        own = torch.tensor([budget(self.like.device)], device=self.like.device)
-        return int(self.ranks.joined(own, self.ranks.size).min()) / 2**20
+        """Each row's squared error (rows,), with each entry weighed by its column's ``weights``."""
+        here = torch.cat([part.sums(weights[:, None], squares) for part, squares in self._errors(left, right)])
+        return self.ranks.total(here[:, 0])
 
     def statistics(
         self, factors: Tensor, prior: Tensor | None = None, strength: Tensor | None = None, affine: Tensor | None = None
@@ -73,43 +64,83 @@ class GroupedRatings:
         if self.ranks.size == 1 or self.own is not None:
             yield from row_statistics(self.rows, factors, prior, strength, affine, self.own)
             return
-        dim, prior = factors.shape[1], prior if self.ranks.index == 0 else None
-        with memory_budget(self._agreed_budget):
-            pieces = list(chunks(len(self), 4 * dim * dim * factors.element_size(), factors.device, self.ranks.size))
-        self._pieces_solved = pieces
-        upper = torch.triu_indices(dim, dim, device=factors.device)
-        places = upper.new_zeros(dim, dim).index_put_(tuple(upper), torch.arange(upper.shape[1], device=upper.device))
-        packing, unpacking = upper[0] * dim + upper[1], places.maximum(places.T).flatten()
-        for piece in pieces:
+        if self.ranks.index > 0:
+            prior = None  # It must enter the sum over the ranks once.
+        dim = factors.shape[1]
+        with memory_budget(self._agreed_megabytes):
+            row_bytes = 4 * dim * dim * factors.element_size()
+            self._last_pieces = list(chunks(len(self), row_bytes, factors.device, self.ranks.size))
+        packing = _Packing(dim, factors.device)
+        for piece in self._last_pieces:
             parts = row_statistics(self.rows, factors, prior, strength, affine, piece)
-            packed = [torch.cat([G.flatten(1).gather(1, packing.expand(len(G), -1)), b], 1) for _, G, b in parts]
+            packed = [packing.pack(grams, moments) for _, grams, moments in parts]
             total = self.ranks.total_share(packed[0] if len(packed) == 1 else torch.cat(packed))
             if len(total):
-                grams = total.gather(1, unpacking.expand(len(total), -1)).view(-1, dim, dim)
-                yield self._share(piece, self.ranks.index), grams, total[:, -dim:].contiguous()
+                yield self._share(piece, self.ranks.index), *packing.unpack(total)
+
+    def settle(self, *tensors: Tensor) -> None:
+        """Give every rank the rows of ``tensors`` (rows, ...) that the others solved for, in place."""
+        if self.ranks.size == 1:
+            return
+        solved = [self._solved_by(rank) for rank in range(self.ranks.size)]
+        lengths = [[rows.stop - rows.start for rows in runs] for runs in solved]
+        for tensor in tensors:
+            ours = torch.cat([tensor[rows] for rows in solved[self.ranks.index]])
+            everyones = self.ranks.gathered(ours, [sum(each) for each in lengths])
+            for rank, received in enumerate(everyones):
+                for rows, part in zip(solved[rank], received.split(lengths[rank]), strict=True):
+                    tensor[rows] = part
+
+    def _pieces(self) -> Iterator[tuple[slice, SparseRows]]:
+        return self.rows.pieces(self.like.device)
+
+    def _errors(self, left: Tensor, right: Tensor, low: float | None = None) -> Iterator[tuple[SparseRows, Tensor]]:
+        """Each piece, with the squared error of each of its entries."""
+        right = padded(right)
+        for rows, part in self._pieces():
+            predicted = paired_products(left[rows], part.owners(), right, part.columns)
+            if low is not None:
+                predicted.clamp_(low, 1)
+            yield part, predicted.sub_(part.values).square_()
+
+    @cached_property
+    def _agreed_megabytes(self) -> float:
+        """The least of the ranks' memory budgets, so that all cut the rows alike."""
+        ours = torch.tensor([budget(self.like.device)], device=self.like.device)
+        return int(self.ranks.joined(ours, self.ranks.size).min()) / 2**20
 
     def _share(self, piece: slice, rank: int) -> slice:
         share = self.ranks.share(piece.stop - piece.start, rank)
         return slice(piece.start + share.start, piece.start + share.stop)
 
     @cached_property
-    def _owned(self) -> list[list[slice]]:
+    def _own_of_each_rank(self) -> list[slice]:
         assert self.own is not None
         ends = torch.tensor([[self.own.start, self.own.stop]], device=self.like.device)
-        return [[slice(*pair)] for pair in self.ranks.joined(ends, self.ranks.size).tolist()]
+        return [slice(start, stop) for start, stop in self.ranks.joined(ends, self.ranks.size).tolist()]
 
-    def settle(self, *tensors: Tensor) -> None:
-        """Give every rank the rows of ``tensors`` (rows, ...) that the others solved for, in place."""
-        if self.ranks.size == 1:
-            return
-        solved = (
-            self._owned
-            if self.own
-            else [[self._share(piece, rank) for piece in self._pieces_solved] for rank in range(self.ranks.size)]
-        )
-        lengths = [[rows.stop - rows.start for rows in each] for each in solved]
-        for tensor in tensors:
-            own = torch.cat([tensor[rows] for rows in solved[self.ranks.index]])
-            for rank, received in enumerate(self.ranks.gathered(own, list(map(sum, lengths)))):
-                for rows, part in zip(solved[rank], received.split(lengths[rank]), strict=True):
-                    tensor[rows] = part
+    def _solved_by(self, rank: int) -> list[slice]:
+        """The runs of rows for which that rank had the last ``statistics``."""
+        if self.own is not None:
+            return [self._own_of_each_rank[rank]]
+        return [self._share(piece, rank) for piece in self._last_pieces]
+
+
+class _Packing:
+    """A row's statistics as they travel between ranks: the upper triangle of its Gram matrix, then its moments."""
+
+    def __init__(self, dim: int, device: torch.device) -> None:
+        rows, columns = torch.triu_indices(dim, dim, device=device)
+        places = rows.new_zeros(dim, dim)
+        places[rows, columns] = torch.arange(len(rows), device=device)
+        self._dim = dim
+        self._triangle = rows * dim + columns
+        self._square = places.maximum(places.T).flatten()
+
+    def pack(self, grams: Tensor, moments: Tensor) -> Tensor:
+        triangles = grams.flatten(1).gather(1, self._triangle.expand(len(grams), -1))
+        return torch.cat([triangles, moments], 1)
+
+    def unpack(self, packed: Tensor) -> tuple[Tensor, Tensor]:
+        grams = packed.gather(1, self._square.expand(len(packed), -1)).view(-1, self._dim, self._dim)
+        return grams, packed[:, -self._dim :].contiguous()

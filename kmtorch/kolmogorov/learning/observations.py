@@ -25,6 +25,14 @@ def scale_for(ratings: Ratings, anchor: str = "lowest") -> RatingScale:
     return RatingScale(low, high, 0.0 if anchor == "zero" else low)
 
 
+def _checked_indices(ratings: Ratings) -> tuple[Tensor, Tensor]:
+    """The user and the item of each rating. The kernels trust their indices, and a rating set can be made by hand."""
+    for name, codes, count in (("user", ratings.users, ratings.n_users), ("item", ratings.items, ratings.n_items)):
+        if len(codes) != len(ratings) or (len(codes) and not 0 <= codes.min() <= codes.max() < count):
+            raise InputError(f"the {name} indices of these ratings do not match their ids; use read_ratings.")
+    return torch.from_numpy(ratings.users).int(), torch.from_numpy(ratings.items).int()
+
+
 class Observations:
     """Each rank keeps the ratings of a run of users, about equally many. They stay on the host if need be."""
 
@@ -36,35 +44,30 @@ class Observations:
         dtype: torch.dtype = torch.float32,
         ranks: Ranks | None = None,
     ) -> None:
-        self.ratings, self.scale, self.ranks = ratings, scale, ranks or Ranks()
-        self.n_users, self.n_items, self.like = (
-            ratings.n_users,
-            ratings.n_items,
-            torch.zeros((), dtype=dtype, device=device),
-        )
-        for name, codes, count in (("user", ratings.users, self.n_users), ("item", ratings.items, self.n_items)):
-            # The kernels trust their indices.
-            if len(codes) != len(ratings) or (len(codes) and not 0 <= codes.min() <= codes.max() < count):
-                raise InputError(f"the {name} indices of these ratings do not match their ids; use read_ratings.")
-        users, items = (torch.from_numpy(codes).int() for codes in (ratings.users, ratings.items))
+        self.ratings = ratings
+        self.scale = scale
+        self.ranks = ranks or Ranks()
+        self.n_users, self.n_items = ratings.n_users, ratings.n_items
+        self.like = torch.zeros((), dtype=dtype, device=device)
+        users, items = _checked_indices(ratings)
         targets = scale.to_probabilities(torch.from_numpy(ratings.values)).to(dtype)
-        self.mean, self.variance = targets.mean().to(device), targets.var(correction=0).clamp_min(1e-6).to(device)
+        self.mean = targets.mean().to(device)
+        self.variance = targets.var(correction=0).clamp_min(1e-6).to(device)
         own = self._own_users(users)
         if self.ranks.size > 1:
             keep = (users >= own.start) & (users < own.stop)
             users, items, targets = users[keep], items[keep], targets[keep]
         home = device if fits_on(device, 2 * (items.nbytes + targets.nbytes)) else CPU
-        self.by_user = GroupedRatings(
-            SparseRows.from_entries(users, items, targets, self.n_users).to(home), self.like, self.ranks, own
-        )
-        self.by_item = GroupedRatings(
-            SparseRows.from_entries(items, users, targets, self.n_items).to(home), self.like, self.ranks
-        )
+        user_rows = SparseRows.from_entries(users, items, targets, self.n_users).to(home)
+        item_rows = SparseRows.from_entries(items, users, targets, self.n_items).to(home)
+        self.by_user = GroupedRatings(user_rows, self.like, self.ranks, own)
+        self.by_item = GroupedRatings(item_rows, self.like, self.ranks)
 
     def _own_users(self, users: Tensor) -> slice:
         if self.ranks.size == 1:
             return slice(0, self.n_users)
-        ends, share = users.bincount(minlength=self.n_users).cumsum(0), self.ranks.share(len(users))
+        ends = users.bincount(minlength=self.n_users).cumsum(0)
+        share = self.ranks.share(len(users))
         return slice(*torch.searchsorted(ends, ends.new_tensor([share.start, share.stop]), right=True).tolist())
 
     def __len__(self) -> int:
@@ -74,7 +77,7 @@ class Observations:
         """Who rated what, over all ranks, on the host."""
         rows = self.by_user.rows
         if self.ranks.size > 1:
-            users, items = (torch.from_numpy(codes).int() for codes in (self.ratings.users, self.ratings.items))
+            users, items = _checked_indices(self.ratings)
             rows = SparseRows.from_entries(users, items, torch.ones_like(users, dtype=torch.float32), self.n_users)
         return SparseRows.pattern(rows.pointers.cpu(), rows.columns.cpu())
 
@@ -84,13 +87,9 @@ class Observations:
     def rmse(self, user_factors: Tensor, item_factors: Tensor) -> Tensor:
         """In the ratings' own units, with predictions clipped to the scale."""
         span = self.scale.high - self.scale.zero
-        return (
-            span
-            * (
-                self.by_user.squared_error(user_factors, item_factors, (self.scale.low - self.scale.zero) / (span or 1))
-                / len(self)
-            ).sqrt()
-        )
+        lowest = (self.scale.low - self.scale.zero) / (span or 1)
+        error = self.by_user.squared_error(user_factors, item_factors, lowest)
+        return span * (error / len(self)).sqrt()
 
     def noise(self, user_factors: Tensor, item_factors: Tensor) -> Tensor:
         """An estimate of the mean squared error on unseen ratings: the training error, inflated by the model's size."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from kmtorch.core.randomness import generator_for, normal
+from kmtorch.core.tensors import eye_like
 from kmtorch.kolmogorov.learning.biased import as_factors, regression_on
 from kmtorch.kolmogorov.learning.features import pattern_features
 from kmtorch.kolmogorov.learning.learner import Learner
@@ -33,20 +34,23 @@ def _sample_prior(
     rows: Tensor, features: Tensor, precision: Tensor, ridge: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Draw the regression of ``rows`` on ``features``: each row's mean, their precision, and the regression's ridge."""
-    (count, width), inputs = rows.shape, features.shape[1]
+    count, width = rows.shape
+    inputs = features.shape[1]
 
-    def eye(size: int) -> Tensor:
-        return torch.eye(size, dtype=torch.float64, device=rows.device)
-
-    root = inverse_root((features.T @ features).double() + ridge * eye(inputs))
+    # The weights, from their matrix-normal posterior.
+    gram = (features.T @ features).double()
+    root = inverse_root(gram + ridge * eye_like(gram))
     noise = normal(generator, inputs, width, like=root) @ inverse_root(precision.double())
     weights = root.T @ (root @ (features.T @ rows).double() + noise)
     means = features @ weights.to(rows.dtype)
+
+    # The precision, from its Wishart posterior.
     deviations = rows - means
-    scatter = (deviations.T @ deviations).double() + ridge * weights.T @ weights + _PRIOR_VARIANCE * width * eye(width)
-    draws = normal(generator, count + inputs + width, width, like=rows)  # Their Gram matrix is a Wishart draw.
-    root = inverse_root(scatter)
+    scatter = (deviations.T @ deviations).double() + ridge * weights.T @ weights
+    root = inverse_root(scatter + _PRIOR_VARIANCE * width * eye_like(scatter))
+    draws = normal(generator, count + inputs + width, width, like=rows)
     precision = root.T @ (draws.T @ draws).double() @ root
+
     ridge = (weights.numel() + 1) / ((weights @ precision * weights).sum() + 1 / _PRIOR_RIDGE)
     return means, precision.to(rows.dtype), ridge.to(rows.dtype)
 
@@ -61,7 +65,9 @@ class PosteriorMean(Learner):
         self.settings, self.anchor = settings, settings.anchor
 
     def initialise(self, data: Observations, epochs: int) -> None:
-        self.data, like, width = data, data.like, self.settings.factors + 1
+        self.data = data
+        like = data.like
+        width = self.settings.factors + 1
         self.rows = {"user": data.by_user, "item": data.by_item}
         self.deviation = data.variance.sqrt()
         generator = generator_for(self.seed)
@@ -84,49 +90,59 @@ class PosteriorMean(Learner):
 
     def _rows_like(self, users: Tensor, items: Tensor, generator: torch.Generator) -> list[Tensor]:
         """Rows whose predictions are close to ``users @ items.T``, with a little noise to wake the weak factors."""
-        user_mean, item_mean, count = users.mean(0), items.mean(0), self.settings.factors
-        biases = (users - user_mean) @ item_mean, items @ user_mean - self.data.mean
-        left, right = torch.linalg.qr(users - user_mean), torch.linalg.qr(items - item_mean)
+        count = self.settings.factors
+
+        def with_bias(factors: Tensor, bias: Tensor) -> Tensor:
+            factors = pad(factors[:, :count], (0, max(count - factors.shape[1], 0)))
+            noise = 0.05 * normal(generator, len(factors), count, like=factors)
+            return torch.cat([factors + noise, bias[:, None] / self.deviation], 1)
+
+        user_mean, item_mean = users.mean(0), items.mean(0)
+        left = torch.linalg.qr(users - user_mean)
+        right = torch.linalg.qr(items - item_mean)
         U, values, Vh = torch.linalg.svd(left.R @ right.R.T / self.deviation, full_matrices=False)
         balance = (len(users) / len(items)) ** 0.25
-        parts = (
-            (left.Q @ U * values.sqrt() * balance)[:, :count],
-            (right.Q @ Vh.T * values.sqrt() / balance)[:, :count],
-        )
-        halves = [
-            pad(half, (0, count - half.shape[1])) + 0.05 * normal(generator, len(half), count, like=half)
-            for half in parts
+        return [
+            with_bias(left.Q @ U * values.sqrt() * balance, (users - user_mean) @ item_mean),
+            with_bias(right.Q @ Vh.T * values.sqrt() / balance, items @ user_mean - self.data.mean),
         ]
-        return [torch.cat([half, bias[:, None] / self.deviation], 1) for half, bias in zip(halves, biases, strict=True)]
 
     def step(self, index: int) -> None:
-        generator, means = generator_for(self.seed, index), {}
-        for side, other in (SIDES, SIDES[::-1]):
-            with self.timed(f"{side}s"):
-                means[side] = self._sample_rows(side, other, generator, first=index == 0 and self.start is None)
+        generator = generator_for(self.seed, index)
+        first = index == 0 and self.start is None
+        burn_in = int(self.state["burn_in"])
+        with self.timed("users"):
+            self._sample_rows("user", "item", generator, first)
+        with self.timed("items"):
+            item_means = self._sample_rows("item", "user", generator, first)
         with self.timed("priors"):
-            if index < int(self.state["burn_in"]) or index % _NOISE_EVERY == 0:
+            if index < burn_in or index % _NOISE_EVERY == 0:
                 self._estimate_noise()
-            self._average(self.state["user"], means["item"], max(1, index + 1 - int(self.state["burn_in"])))
+            self._average(self.state["user"], item_means, max(1, index + 1 - burn_in))
 
     def _sample_rows(self, side: str, other: str, generator: torch.Generator, first: bool) -> Tensor:
         """Draw one side's rows given the other's, and return the items' conditional means."""
-        state, rows = self.state, self.state[side]
+        state = self.state
+        rows, precision = state[side], state[f"{side}_precision"]
         centres = torch.zeros_like(rows)
         if not first:
-            prior = _sample_prior(
-                rows, self.features[side], state[f"{side}_precision"], state[f"{side}_ridge"], generator
-            )
-            centres, state[f"{side}_precision"], state[f"{side}_ridge"] = prior
-        precision, variance = state[f"{side}_precision"], 1 / state[f"{side}_reliability"][:, None]
+            features, ridge = self.features[side], state[f"{side}_ridge"]
+            centres, precision, ridge = _sample_prior(rows, features, precision, ridge, generator)
+            state[f"{side}_precision"] = precision
+            state[f"{side}_ridge"] = ridge
         weights = (state[f"{other}_reliability"] * state["noise_precision"]).sqrt()[:, None]
-        table, affine = (weights * part for part in regression_on(self.data, state[other]))
+        table, affine = regression_on(self.data, state[other])
         # Each row's system is divided by its own reliability, so the prior and the noise are scaled instead.
-        pulls, noise = centres @ precision * variance, normal(generator, *rows.shape, like=rows) * variance.sqrt()
+        variance = 1 / state[f"{side}_reliability"][:, None]
+        pulls = centres @ precision * variance
+        noise = normal(generator, *rows.shape, like=rows) * variance.sqrt()
+        prior = pad(precision, (0, 0, 0, 1))
         means = torch.empty_like(rows)
-        for chunk, P, h in self.rows[side].statistics(table, pad(precision, (0, 0, 0, 1)), variance[:, 0], affine):
+        for chunk, P, h in self.rows[side].statistics(weights * table, prior, variance[:, 0], weights * affine):
             means[chunk], rows[chunk] = gaussian_draw(P, h.add_(pulls[chunk]), noise[chunk])
-        self.rows[side].settle(rows, *[means] if side == "item" else [])
+        self.rows[side].settle(rows)
+        if side == "item":
+            self.rows[side].settle(means)
         return means
 
     def _estimate_noise(self) -> None:
@@ -137,16 +153,14 @@ class PosteriorMean(Learner):
             totals = rows.row_errors(left, right, state[f"{other}_reliability"]) / data.variance
             if side == "user":
                 state["noise_precision"] = (len(data) + 1) / (totals @ state["user_reliability"] + 1)
-            state[f"{side}_reliability"] = (_NOISE_RATINGS[side] + rows.counts) / (
-                _NOISE_RATINGS[side] + state["noise_precision"] * totals
-            )
+            belief = _NOISE_RATINGS[side]
+            state[f"{side}_reliability"] = (belief + rows.counts) / (belief + state["noise_precision"] * totals)
 
     def _average(self, users: Tensor, items: Tensor, count: int) -> None:
         """Add a sample to the running means, first undoing the rotation by which the chain has drifted."""
         if count > 1:
-            overlap = (
-                users[:, :-1].T @ self.state["user_mean"][:, :-1] + items[:, :-1].T @ self.state["item_mean"][:, :-1]
-            )
+            overlap = users[:, :-1].T @ self.state["user_mean"][:, :-1]
+            overlap += items[:, :-1].T @ self.state["item_mean"][:, :-1]
             U, _, Vh = torch.linalg.svd(overlap)
             rotation = torch.block_diag(U @ Vh, overlap.new_ones(1, 1))
             users, items = users @ rotation, items @ rotation

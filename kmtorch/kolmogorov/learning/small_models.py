@@ -22,16 +22,18 @@ def fit_many(
     check_integer("rounds", rounds, 1)
     batch, n_users, n_items = targets.shape
     member, user, item = mask.nonzero().T
-    users, items, values = (member * n_users + user).int(), (member * n_items + item).int(), targets[mask]
+    users = (member * n_users + user).int()
+    items = (member * n_items + item).int()
+    values = targets[mask]
     by_user = GroupedRatings(SparseRows.from_entries(users, items, values, batch * n_users), values)
     by_item = SparseRows.from_entries(items, users, values, batch * n_items)
     psi = (normal(generator_for(seed), n_items, dim, like=targets) > 0).to(targets.dtype).repeat(batch, 1)
-    theta, dual = targets.new_full((batch * n_users, dim), 1 / dim), None
+    theta = targets.new_full((batch * n_users, dim), 1 / dim)
+    hardness = 0.0 if relaxed else None
+    dual = None
     for index in range(rounds):
         update_theta(by_user, psi, theta, solver)
-        dual = update_psi(
-            row_statistics(by_item, theta), psi, solver, derived_seed(seed, index), dual, 0.0 if relaxed else None
-        )
+        dual = update_psi(row_statistics(by_item, theta), psi, solver, derived_seed(seed, index), dual, hardness)
     return theta.view(batch, n_users, dim), psi.view(batch, n_items, dim)
 
 
@@ -39,11 +41,6 @@ def fit_rows(targets: Tensor, mask: Tensor, psi: Tensor, lam: float) -> Tensor:
     """theta (B, D) for new rows ``targets`` (B, I) of one model with this ``psi`` (I, D)."""
     row, item = mask.nonzero().int().T
     theta = torch.full_like(psi[:1], 1 / psi.shape[1]).repeat(len(targets), 1)
-    update_theta(
-        GroupedRatings(SparseRows.from_entries(row, item, targets[mask], len(targets)), psi),
-        psi,
-        theta,
-        SolverSettings(),
-        lam,
-    )
+    rows = SparseRows.from_entries(row, item, targets[mask], len(targets))
+    update_theta(GroupedRatings(rows, psi), psi, theta, SolverSettings(), lam)
     return theta

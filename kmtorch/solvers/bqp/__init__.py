@@ -36,10 +36,8 @@ class BqpMethod:
     def __call__(self, problem: Problem, **options: Any) -> State:
         return self.solve(problem, **options)
 
-    @property
-    def __signature__(self) -> inspect.Signature:
-        """That of ``solve``, from which the table reads the options."""
-        return inspect.signature(self.solve)
+    def __post_init__(self) -> None:
+        vars(self)["__signature__"] = inspect.signature(self.solve)  # The table reads the options from it.
 
 
 METHODS = MethodTable(
@@ -60,14 +58,22 @@ METHODS = MethodTable(
 
 @dataclass(frozen=True)
 class BqpResult:
-    """``x`` (B, D) and its ``objective`` (B,).
+    """What ``solve_bqp`` found. Its ``gap`` (B,) is the objective less the lower bound, if there is one.
 
     Attributes:
+        x: The best binary point of each problem: (B, D).
+        objective: x'Sx - 2v'x there: (B,).
         dual: The dual methods' variables (B, D + 1), to pass back as a warm start.
         lower_bound: No binary point has a lower objective: (B,). Given with ``bound``, and by the methods that find
             one on their way.
         optimal: Whether x is proved optimal: (B,). Given with ``lower_bound``.
         counts: What the method did for each member, such as its ``iterations``.
+
+    Example:
+        >>> from kmtorch.solvers import solve_bqp
+        >>> found = solve_bqp([[[2.0, 0.0], [0.0, 2.0]]], [[3.0, 0.0]])
+        >>> found.objective.item(), found.gap.item(), found.optimal.item()
+        (-4.0, 0.0, True)
     """
 
     x: Tensor
@@ -94,15 +100,43 @@ def solve_bqp(
     seed: int = 0,
     **options: Any,
 ) -> BqpResult:
-    """Minimise x'Sx - 2v'x over x in {0, 1}^D, for ``S`` (B, D, D) and ``v`` (B, D). ``S`` is symmetrised.
+    """Minimise x'Sx - 2v'x over x in {0, 1}^D, for B independent problems.
 
-    ``start`` (B, D) is a binary warm start for the searching methods, and ``dual`` one for the dual methods. With
-    ``bound``, every method gives a lower bound. docs/solvers.md lists the methods and their ``options``.
+    The methods, with their options:
+
+    - ``auto`` (episodes, steps): enumerates up to D=18, and searches beyond. Use this one.
+    - ``exhaustive``: tries every corner, up to D=30.
+    - ``local_search`` (episodes, steps): iterated tabu search.
+    - ``dmo`` (max_nodes): branch, reduce and bound, up to D=62.
+    - ``sdr`` (draws, polish, tolerance, max_iterations): semidefinite relaxation, then Gaussian rounding.
+    - ``dual_gd``, ``quasi_newton`` (gamma, normalise, tolerance, max_evaluations, draws, polish): descent on the
+      regularised dual of that relaxation.
+    - ``enhanced_gd`` (those, and initial_step): ``dual_gd`` with fewer eigendecompositions.
+    - ``lanczos_gd`` (those, and control): ``enhanced_gd`` on Ritz pairs.
+
+    Args:
+        S: (B, D, D). It is symmetrised, and need not be definite.
+        v: (B, D).
+        method: One of the above.
+        start: A binary warm start (B, D) for the searching methods.
+        dual: A warm start (B, D + 1) for the dual methods.
+        bound: Give a lower bound, whatever the method.
+        seed: Decides the random numbers, which all members share.
+        options: Those of the method.
+
+    Returns:
+        A ``BqpResult`` with ``x`` (B, D) and ``objective`` (B,), on the input's device and in its precision.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.solvers import solve_bqp
+        >>> solve_bqp(torch.eye(3)[None], torch.tensor([[1.0, 0.2, 0.7]])).x.tolist()
+        [[1.0, 0.0, 1.0]]
     """
     chosen = METHODS.find(method, options)
     check_integer("seed", seed)
     limit = min(chosen.max_dim, MAX_RELAXED_DIM if bound else MAX_DIM)
-    S, v = checked_problem(S, v, ("S", "v"), limit, method + " with a bound" * bound)
+    S, v = checked_problem(S, v, ("S", "v"), limit, f"{method} with a bound" if bound else method)
     start = checked_start("start", start, v, v.shape)
     if start is not None and bool((start * (1 - start)).any()):
         raise InputError("start must hold zeros and ones alone.")
@@ -132,7 +166,8 @@ def _certificate(S: Tensor, v: Tensor, found: State, lowest: Tensor, proved: Ten
     S, v = S.double(), v.double()
     terms = (S + S.mT).triu(1) + torch.diag_embed(S.diagonal(dim1=1, dim2=2) - 2 * v)
     lowest = lowest - 1e-14 * v.shape[1] * terms.abs().sum((1, 2))  # What rounding may have added.
-    whole, value = (terms == terms.round()).flatten(1).all(1), objective(S, v, found["x"].double())
+    whole = (terms == terms.round()).flatten(1).all(1)
+    value = objective(S, v, found["x"].double())
     lowest = torch.where(whole, lowest.ceil(), lowest)
     optimal = (value - lowest <= torch.where(whole, 0.5, 1e-9 * value.abs())) | ~terms.flatten(1).any(1)
     optimal = optimal if proved is None else optimal | proved

@@ -4,6 +4,8 @@ The objective is cost(x) - gain(x), where both increase with x: the positive and
 On a box [a, b] it is therefore at least cost(a) - gain(b). A box is a pair of bit sets.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,14 @@ from kmtorch.core.checks import check_integer
 from kmtorch.solvers.bqp.problem import Problem
 
 _MAX_NODES = 200_000
+
+
+class _Boxes(NamedTuple):
+    """Each member's boxes (B, K): their corners as bit sets, and their ``bounds``, which are infinite once closed."""
+
+    lower: Tensor
+    upper: Tensor
+    bounds: Tensor
 
 
 def pool_size(v: Tensor) -> int:
@@ -26,48 +36,59 @@ def dmo(problem: Problem, *, max_nodes: int = _MAX_NODES) -> State:
     """
     check_integer("max_nodes", max_nodes, 1, 100_000_000)
     S, v = problem.S.double(), problem.v.double()
-    dim = v.shape[1]
-    bits = 1 << torch.arange(dim, device=v.device)
     # x^2 = x puts the paper's 2v'x on the diagonal of the gain.
     costs = S.clamp_min(0) + torch.diag_embed((-2 * v).clamp_min(0))
     gains = (-S).clamp_min(0) + torch.diag_embed((2 * v).clamp_min(0))
     terms = costs - gains
+    bits = 1 << torch.arange(v.shape[1], device=v.device)
+
     best = torch.zeros_like(v) if problem.start is None else problem.start.double()
     record = _values(terms, best[:, None])
-    lower = torch.zeros_like(record, dtype=torch.long)
-    upper, bounds, nodes = lower + (2**dim - 1), -gains.sum((1, 2))[:, None], 1
-    used = torch.ones_like(lower)
+    empty = torch.zeros_like(record, dtype=torch.long)
+    pool = _Boxes(empty, empty + (2 ** v.shape[1] - 1), -gains.sum((1, 2))[:, None])
+    used = torch.ones_like(empty)
+    most_so_far = 1
     while True:
-        bounds, order = bounds.masked_fill(bounds >= record, torch.inf).sort(stable=True)
+        # Close the boxes that cannot beat the record, and take the most promising of the rest.
+        bounds, order = pool.bounds.masked_fill(pool.bounds >= record, torch.inf).sort(stable=True)
         alive = bounds.isfinite().sum(1, keepdim=True)
-        taken = alive.clamp_max(min(nodes, 16 + nodes // 8)).minimum((max_nodes - used) // 2)
+        pace = min(most_so_far, 16 + most_so_far // 8)
+        taken = alive.clamp_max(pace).minimum((max_nodes - used) // 2)
         longest, width = torch.cat([alive, taken], 1).amax(0).tolist() if len(v) else (0, 0)
         if width == 0:
             break
-        lower, upper, bounds = (
-            lower.gather(1, order[:, :longest]),
-            upper.gather(1, order[:, :longest]),
-            bounds[:, :longest],
-        )
+        lower = pool.lower.gather(1, order[:, :longest])
+        upper = pool.upper.gather(1, order[:, :longest])
         split = torch.arange(width, device=v.device) < taken
-        free = upper[:, :width] & ~lower[:, :width]
-        bit = free & -free
-        corners = (
-            torch.cat([lower[:, :width], lower[:, :width] | bit], 1),
-            torch.cat([upper[:, :width] ^ bit, upper[:, :width]], 1),
-        )
-        a, b = (((corner[..., None] & bits) > 0).double() for corner in corners)
-        a, b = _reduced(costs, gains, a, b, record)
         unused = ~split.repeat(1, 2)
+
+        a, b = _halves(lower[:, :width], upper[:, :width], bits)
+        a, b = _reduced(costs, gains, a, b, record)
         value, place = _values(terms, b).masked_fill(unused, torch.inf).min(1, keepdim=True)
         best = torch.where(value < record, b.take_along_dim(place[..., None], 1)[:, 0], best)
         record = record.minimum(value)
-        new = (_values(costs, a) - _values(gains, b)).masked_fill(unused | (a == b).all(2), torch.inf)
-        bounds = torch.cat([bounds[:, :width].masked_fill(split, torch.inf), bounds[:, width:], new], 1)
-        lower, upper = torch.cat([lower, (a.long() * bits).sum(2)], 1), torch.cat([upper, (b.long() * bits).sum(2)], 1)
-        used, nodes = used + 2 * taken, nodes + 2 * min(nodes, 16 + nodes // 8)
+
+        new_bounds = (_values(costs, a) - _values(gains, b)).masked_fill(unused | (a == b).all(2), torch.inf)
+        pool = _Boxes(
+            lower=torch.cat([lower, (a.long() * bits).sum(2)], 1),
+            upper=torch.cat([upper, (b.long() * bits).sum(2)], 1),
+            bounds=torch.cat(
+                [bounds[:, :width].masked_fill(split, torch.inf), bounds[:, width:longest], new_bounds], 1
+            ),
+        )
+        used = used + 2 * taken
+        most_so_far += 2 * pace
     lowest = bounds[:, 0].minimum(record[:, 0])
     return {"x": best.to(problem.v.dtype), "lower_bound": lowest, "proved": alive[:, 0] == 0, "nodes": used[:, 0]}
+
+
+def _halves(lower: Tensor, upper: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
+    """Split each of K boxes at its first free variable. Returns the corners a and b (B, 2K, D), as zeros and ones."""
+    free = upper & ~lower
+    first_free = free & -free
+    lower = torch.cat([lower, lower | first_free], 1)
+    upper = torch.cat([upper ^ first_free, upper], 1)
+    return ((lower[..., None] & bits) > 0).double(), ((upper[..., None] & bits) > 0).double()
 
 
 def _values(matrix: Tensor, points: Tensor) -> Tensor:

@@ -3,19 +3,19 @@
     h(u) = 1'u + gamma / 2 |P(C)|^2,  grad h = 1 - gamma diag P(C),  C = -A - diag(u),
 
 where P keeps the positive part of the spectrum. The methods differ in how they find that spectrum, and in their
-direction.
+direction. Below, n is D + 1.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from kmtorch.core.batching import State
+from kmtorch.core import records
+from kmtorch.core.batching import State, converge
 from kmtorch.core.checks import check_integer, check_number
-from kmtorch.core.tensors import per_member
-from kmtorch.released.retired import iterate
 from kmtorch.solvers.bqp.lifting import lifted, norms, randomise
 from kmtorch.solvers.bqp.problem import Problem
 
@@ -25,8 +25,64 @@ MAX_EVALUATIONS = 400
 
 _ARMIJO = 0.1
 
-# From the state and a point u (B, n): the eigenvalues (B, m) and vectors (B, n, m) of C, and counts to add.
-Spectrum = Callable[[State, Tensor], tuple[Tensor, Tensor, State]]
+
+class Eigenpairs(NamedTuple):
+    """Ascending ``values`` (B, m), and their ``vectors`` (B, n, m)."""
+
+    values: Tensor
+    vectors: Tensor
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """``A`` (B, n, n), the members that are ``done`` with it, and the eigenpairs of -A if the method keeps them."""
+
+    A: Tensor
+    done: Tensor
+    known: Eigenpairs | None = None
+
+
+@dataclass(frozen=True)
+class Point:
+    """``u`` (B, n), ``h`` (B,) and its ``gradient`` there, and a ``factor`` (B, n, m) of the primal solution."""
+
+    u: Tensor
+    h: Tensor
+    gradient: Tensor
+    factor: Tensor
+
+
+@dataclass(frozen=True)
+class Heading:
+    """The next trial point is ``length`` (B,) times ``direction`` (B, n) away. BFGS adds its ``inverse`` Hessian."""
+
+    direction: Tensor
+    length: Tensor
+    inverse: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Start:
+    """The first point ``u`` (B, n), the first step's ``length`` (B,), and BFGS's first ``inverse`` Hessian."""
+
+    landscape: Landscape
+    u: Tensor
+    length: Tensor
+    inverse: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class _Walk:
+    landscape: Landscape
+    point: Point
+    heading: Heading
+    counts: State
+
+
+# From the landscape and a point u: the eigenpairs of C(u), and counts to add.
+Spectrum = Callable[[Landscape, Tensor], tuple[Eigenpairs, State]]
+# From the last point, the one just accepted and the heading that led there: the next heading.
+Turn = Callable[[Point, Point, Heading], Heading]
 
 
 def shifted(A: Tensor, u: Tensor) -> Tensor:
@@ -34,71 +90,94 @@ def shifted(A: Tensor, u: Tensor) -> Tensor:
     return -A - torch.diag_embed(u)
 
 
-def full_spectrum(state: State, u: Tensor) -> tuple[Tensor, Tensor, State]:
-    values, vectors = torch.linalg.eigh(shifted(state["A"], u))
-    return values, vectors, {"decompositions": torch.ones_like(u[:, 0], dtype=torch.long)}
+def full_spectrum(state: Landscape, u: Tensor) -> tuple[Eigenpairs, State]:
+    pairs = Eigenpairs(*torch.linalg.eigh(shifted(state.A, u)))
+    return pairs, {"decompositions": torch.ones_like(state.done, dtype=torch.long)}
 
 
 def value_and_gradient(u: Tensor, values: Tensor, vectors: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
     """h (B,) and its gradient (B, n), from the spectrum of C(u)."""
     positive = values.clamp_min(0)
-    return u.sum(1) + gamma / 2 * positive.square().sum(1), 1 - gamma * (vectors.square() * positive[:, None]).sum(2)
+    h = u.sum(1) + gamma / 2 * positive.square().sum(1)
+    diagonal = (vectors.square() * positive[:, None]).sum(2)
+    return h, 1 - gamma * diagonal
+
+
+def _downhill(last: Point, new: Point, heading: Heading) -> Heading:
+    """Against the gradient, with a longer step. Where C has no positive part h is linear, so the step doubles."""
+    linear = (last.gradient == 1).all(1)
+    return Heading(-new.gradient, torch.where(linear, 2, 1.25) * heading.length)
 
 
 @dataclass(frozen=True)
 class Descent:
-    """Backtracking descent on h.
+    """Backtracking descent on h, then Gaussian rounding. The fields with defaults are the options of every dual method.
 
-    ``gamma`` applies to A scaled to unit norm, or without ``normalise`` to A as it is. A member stops at a step
-    shorter than ``tolerance`` / ``gamma``, or after ``max_evaluations`` trial points.
+    Attributes:
+        gamma: Applies to A scaled to unit norm, or without ``normalise`` to A as it is.
+        tolerance: A member stops at a step shorter than this over ``gamma``.
+        max_evaluations: Or after this many trial points.
+        draws: The number of roundings, of which the best is kept.
+        polish: Follow the rounding with a short local search.
     """
 
     problem: Problem
-    gamma: float
-    normalise: bool
-    tolerance: float
-    max_evaluations: int
+    gamma: float = GAMMA
+    normalise: bool = True
+    tolerance: float = TOLERANCE
+    max_evaluations: int = MAX_EVALUATIONS
+    draws: int = 100
+    polish: bool = False
 
-    def start(self) -> State:
-        """The matrix ``A``, the point ``u`` and the first step ``length``."""
+    def __post_init__(self) -> None:
         check_number("gamma", self.gamma, 1e-9, 1e12)
         check_number("tolerance", self.tolerance)
         check_integer("max_evaluations", self.max_evaluations)
-        A, warm, scale = lifted(self.problem)[0], self.problem.dual, self.problem.scale
-        A = A / norms(A)[:, None, None] if self.normalise or scale is None else A * scale[:, None, None]
-        u = torch.ones_like(A[:, 0]) if warm is None else warm.double()
-        return {"A": A, "u": u, "length": torch.full_like(u[:, 0], 1 if warm is None else 1 / self.gamma)}
 
-    def run(self, state: State, spectrum: Spectrum, turn: Callable[[State, State], State] | None = None) -> State:
-        """Descend from ``state``, and return the last state with its counts.
+    def start(self) -> Start:
+        """From the problem's warm ``dual``, or else from all ones."""
+        A = lifted(self.problem)[0]
+        if self.normalise or self.problem.scale is None:
+            A = A / norms(A)[:, None, None]
+        else:
+            A = A * self.problem.scale[:, None, None]
+        landscape = Landscape(A, done=torch.zeros_like(A[:, 0, 0], dtype=torch.bool))
+        if self.problem.dual is None:
+            return Start(landscape, torch.ones_like(A[:, 0]), torch.ones_like(A[:, 0, 0]))
+        return Start(landscape, self.problem.dual.double(), torch.full_like(A[:, 0, 0], 1 / self.gamma))
+
+    def run(self, start: Start, spectrum: Spectrum, turn: Turn = _downhill) -> State:
+        """The binary ``"x"``, the last point as ``"dual"``, and the counts.
 
         Each pass tries one point for every member, so that no member waits for another's line search. A success
-        lengthens the next step and a failure halves it. ``turn(old, new)`` may replace the direction and the length.
+        lets ``turn`` choose the next heading, and a failure halves the step.
         """
 
-        def visit(s: State, u: Tensor) -> tuple[State, State]:
-            values, vectors, counts = spectrum(s, u)
+        def visit(landscape: Landscape, u: Tensor) -> tuple[Point, State]:
+            (values, vectors), counts = spectrum(landscape, u)
             h, gradient = value_and_gradient(u, values, vectors, self.gamma)
             factor = vectors * (self.gamma * values.clamp_min(0)).sqrt()[:, None]
-            return {"u": u, "h": h, "gradient": gradient, "direction": -gradient, "factor": factor}, counts
+            return Point(u, h, gradient, factor), counts
 
-        def step(s: State, _: int) -> State:
-            move = s["length"][:, None] * s["direction"]
-            new, counts = visit(s, s["u"] + move)
-            good = new["h"] <= s["h"] + _ARMIJO * (move * s["gradient"]).sum(1)
-            new["length"] = torch.where((s["gradient"] == 1).all(1), 2, 1.25) * s["length"]
-            new |= {} if turn is None else turn(s, new)
-            old = s | {"length": s["length"] / 2}
-            kept = {k: torch.where(per_member(good, t), t, old[k]) for k, t in new.items()}
+        def step(walk: _Walk, _: int) -> tuple[_Walk, Tensor]:
+            last, heading = walk.point, walk.heading
+            move = heading.length[:, None] * heading.direction
+            trial, added = visit(walk.landscape, last.u + move)
+            accepted = trial.h <= last.h + _ARMIJO * (move * last.gradient).sum(1)
+            point = records.where(accepted, trial, last)
+            heading = records.where(accepted, turn(last, trial, heading), replace(heading, length=heading.length / 2))
+            counts = {name: walk.counts[name] + count for name, count in (added | {"steps": accepted}).items()}
             done = move.norm(dim=1) <= self.tolerance / self.gamma
-            return kept | {k: s[k] + n for k, n in counts.items()} | {"steps": s["steps"] + good, "done": done}
+            return _Walk(replace(walk.landscape, done=done), point, heading, counts), done
 
-        first, counts = visit(state, state["u"])
-        counts["steps"] = torch.zeros_like(first["h"], dtype=torch.long)
-        last = iterate(step, state | first | counts | {"done": counts["steps"].bool()}, self.max_evaluations)
-        return {name: last[name] for name in ("A", "u", "factor", *counts)}
+        first, counts = visit(start.landscape, start.u)
+        counts["steps"] = torch.zeros_like(first.h, dtype=torch.long)
+        walk = _Walk(start.landscape, first, Heading(-first.gradient, start.length, start.inverse), counts)
+        last, _ = converge(step, walk, self.max_evaluations, outcome=lambda end: _Reached(end.point, end.counts))
+        x = randomise(self.problem, start.landscape.A, last.point.factor, self.draws, self.polish)
+        return {"x": x, "dual": last.point.u.to(x.dtype), **last.counts}
 
-    def rounded(self, last: State, draws: int, polish: bool) -> State:
-        """The result of a method, from that of ``run``."""
-        x = randomise(self.problem, last.pop("A"), last.pop("factor"), draws, polish)
-        return {"x": x, "dual": last.pop("u").to(x.dtype), **last}
+
+class _Reached(NamedTuple):
+    point: Point
+    counts: State

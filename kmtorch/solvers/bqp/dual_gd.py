@@ -1,20 +1,15 @@
 """Gradient descent on the dual: Algorithm 1 of Duan, Ghauch and Kim."""
 
+from typing import Any
+
 from kmtorch.core.batching import State
-from kmtorch.solvers.bqp.dual import GAMMA, MAX_EVALUATIONS, TOLERANCE, Descent, full_spectrum
+from kmtorch.core.methods import shares_options
+from kmtorch.solvers.bqp.dual import Descent, full_spectrum
 from kmtorch.solvers.bqp.problem import Problem
 
 
-def dual_gd(
-    problem: Problem,
-    *,
-    gamma: float = GAMMA,
-    normalise: bool = True,
-    tolerance: float = TOLERANCE,
-    max_evaluations: int = MAX_EVALUATIONS,
-    draws: int = 100,
-    polish: bool = False,
-) -> State:
+@shares_options(Descent)
+def dual_gd(problem: Problem, **options: Any) -> State:
     """Decompose C at every trial point."""
-    descent = Descent(problem, gamma, normalise, tolerance, max_evaluations)
-    return descent.rounded(descent.run(descent.start(), full_spectrum), draws, polish)
+    descent = Descent(problem, **options)
+    return descent.run(descent.start(), full_spectrum)

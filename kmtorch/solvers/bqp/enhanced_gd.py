@@ -5,51 +5,51 @@ either phase, C is known to have no positive eigenvalue. Only phase II-B needs a
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from kmtorch.core.batching import State
-from kmtorch.solvers.bqp.dual import GAMMA, MAX_EVALUATIONS, TOLERANCE, Descent, shifted
+from kmtorch.core.methods import shares_options
+from kmtorch.solvers.bqp.dual import Descent, Eigenpairs, Landscape, shifted
 from kmtorch.solvers.bqp.problem import Problem
 
 PHASES = ("phase_1a", "phase_1b", "phase_2a", "phase_2b")
 
 
-def enhanced_gd(
-    problem: Problem,
-    *,
-    gamma: float = GAMMA,
-    normalise: bool = True,
-    tolerance: float = TOLERANCE,
-    max_evaluations: int = MAX_EVALUATIONS,
-    draws: int = 100,
-    polish: bool = False,
-    initial_step: bool = True,
-) -> State:
+@shares_options(Descent)
+def enhanced_gd(problem: Problem, *, initial_step: bool = True, **options: Any) -> State:
     """Without ``initial_step``, the iterates are those of ``dual_gd``."""
-    descent = Descent(problem, gamma, normalise, tolerance, max_evaluations)
-    return descent.rounded(run_in_phases(descent, torch.linalg.eigh, initial_step), draws, polish)
+    return run_in_phases(Descent(problem, **options), torch.linalg.eigh, initial_step)
 
 
 def run_in_phases(descent: Descent, decompose: Callable[[Tensor], tuple[Tensor, Tensor]], initial_step: bool) -> State:
     """Descend, calling ``decompose`` on the members in phase II-B alone. Trial points are counted by phase."""
-    state = descent.start()
-    state["values"], state["vectors"] = torch.linalg.eigh(-state["A"])
+    start = descent.start()
+    known = Eigenpairs(*torch.linalg.eigh(-start.landscape.A))
+    start = replace(start, landscape=replace(start.landscape, known=known))
     if initial_step and descent.problem.dual is None:
-        # One step crosses phase I-A. It ends at the lowest h along that line: where gamma trace P(C) equals D + 1.
-        running = state["values"].flip(1).cumsum(1) - state["u"].shape[1] / descent.gamma
-        level = (running / torch.ones_like(running).cumsum(1)).amax(1, keepdim=True)
-        state["u"], state["length"] = level.expand_as(running), state["length"] / descent.gamma
+        start = replace(start, u=_end_of_phase_1a(known.values, descent.gamma), length=start.length / descent.gamma)
 
-    def spectrum(s: State, u: Tensor) -> tuple[Tensor, Tensor, State]:
+    def spectrum(landscape: Landscape, u: Tensor) -> tuple[Eigenpairs, State]:
+        assert landscape.known is not None
         lowest, highest = u.aminmax(dim=1)
-        values, vectors = s["values"] - lowest[:, None], s["vectors"]  # By Weyl's inequality, none of C's is larger.
+        values = landscape.known.values - lowest[:, None]  # By Weyl's inequality, none of C's is larger.
         phase = 2 * (lowest < highest) + (values[:, -1] > 0)
-        needed = ((phase == 3) & ~s["done"] if "done" in s else phase == 3).nonzero()[:, 0]
-        new_values, new_vectors = decompose(shifted(s["A"][needed], u[needed]))
-        counts = {name: (phase == k).long() for k, name in enumerate(PHASES)}
-        return values.index_copy(0, needed, new_values), vectors.index_copy(0, needed, new_vectors), counts
+        needed = ((phase == PHASES.index("phase_2b")) & ~landscape.done).nonzero()[:, 0]
+        new_values, new_vectors = decompose(shifted(landscape.A[needed], u[needed]))
+        values = values.index_copy(0, needed, new_values)
+        vectors = landscape.known.vectors.index_copy(0, needed, new_vectors)
+        return Eigenpairs(values, vectors), {name: (phase == k).long() for k, name in enumerate(PHASES)}
 
-    last = descent.run(state, spectrum)
-    return last | {"decompositions": last["phase_2b"] + 1}
+    found = descent.run(start, spectrum)
+    return found | {"decompositions": found["phase_2b"] + 1}
+
+
+def _end_of_phase_1a(values: Tensor, gamma: float) -> Tensor:
+    """The u (B, n) of equal entries with the lowest h: where gamma trace P(C) equals n. ``values`` are those of -A."""
+    partial_sums = values.flip(1).cumsum(1) - values.shape[1] / gamma
+    ranks = torch.ones_like(values).cumsum(1)
+    return (partial_sums / ranks).amax(1, keepdim=True).expand_as(values)

@@ -1,13 +1,14 @@
 """Iterated tabu search."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from kmtorch.core.backend import launch, use_kernels
-from kmtorch.core.batching import State
+from kmtorch.core.batching import State, converge
 from kmtorch.core.checks import check_integer
 from kmtorch.kernels import cpu
-from kmtorch.released.retired import iterate
 from kmtorch.solvers.bqp.problem import Problem
 
 WALKERS = 4
@@ -32,12 +33,15 @@ def local_search(problem: Problem, *, episodes: int | None = None, steps: int | 
         launch(cpu.tabu.tabu_search, S, v, x, kicks, tenures, steps)
         return {"x": x}
     diagonal = S.diagonal(dim1=1, dim2=2)
-    couplings, linear = 2 * (S - torch.diag_embed(diagonal)), diagonal - 2 * v
+    couplings = 2 * (S - torch.diag_embed(diagonal))
+    linear = diagonal - 2 * v
     ranks = couplings.abs().sum(2).argsort(dim=1, descending=True, stable=True).argsort(1)
-    kicked = torch.zeros(episodes, WALKERS, dim + 1, dtype=v.dtype, device="cpu").scatter_(2, kicks % (dim + 1), 1)
-    for flips, held, tenure in zip(*(t.to(v.device) for t in (kicked, kicks[..., :1], tenures)), strict=True):
-        bars = (ranks[:, None] == held) * (steps // 2)
-        x = _episode(couplings, linear, x, flips[:, ranks].transpose(0, 1), bars, tenure, steps)
+    kicked = torch.zeros(episodes, WALKERS, dim + 1, dtype=v.dtype, device="cpu")
+    kicked.scatter_(2, kicks % (dim + 1), 1)  # The padding lands in the spare last place.
+    plan = zip(kicked.to(v.device), kicks[..., :1].to(v.device), tenures.to(v.device), strict=True)
+    for flips, held, tenure in plan:
+        free_from = (ranks[:, None] == held) * (steps // 2)
+        x = _episode(couplings, linear, x, flips[:, ranks].transpose(0, 1), free_from, tenure, steps)
     return {"x": _descend(couplings, linear, x)}
 
 
@@ -61,31 +65,44 @@ def _plan(dim: int, episodes: int, generator: torch.Generator) -> tuple[Tensor, 
 def _episode(
     couplings: Tensor, linear: Tensor, best: Tensor, flips: Tensor, free_from: Tensor, tenure: Tensor, steps: int
 ) -> Tensor:
-    def state(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The best point (B, D) that the walkers meet. ``free_from`` (B, walkers, D) bars a variable until that step."""
+
+    def field_and_value(x: Tensor) -> tuple[Tensor, Tensor]:
         field = x @ couplings + linear[:, None]
         return field, ((field + linear[:, None]) * x).sum(2, keepdim=True) / 2
 
     x = (best[:, None] - flips).abs()
-    (field, value), sign = state(x), 1 - 2 * x
-    record, record_sign = state(best[:, None])[1].expand_as(value), (1 - 2 * best[:, None]).expand_as(sign)
+    field, value = field_and_value(x)
+    sign = 1 - 2 * x  # The way in which each variable can flip.
+    record = field_and_value(best[:, None])[1].expand_as(value)
+    record_sign = (1 - 2 * best[:, None]).expand_as(sign)
     for step in range(steps):
-        record_sign, record = torch.where(value < record, sign, record_sign), torch.minimum(value, record)
-        k = (sign * field).masked_fill(free_from > step, torch.inf).argmin(2, keepdim=True)
-        direction = sign.gather(2, k)
-        gain = direction * field.gather(2, k)
-        field = field.addcmul(couplings.gather(1, k.expand_as(field)), direction)
-        value, sign = value + gain, sign.scatter(2, k, -direction)
-        free_from.scatter_(2, k, (step + 1 + tenure)[:, None].expand_as(k))
-    return (1 - record_sign.take_along_dim(record.argmin(1, keepdim=True), 1)[:, 0]) / 2
+        record_sign = torch.where(value < record, sign, record_sign)
+        record = torch.minimum(value, record)
+        flipped = (sign * field).masked_fill(free_from > step, torch.inf).argmin(2, keepdim=True)
+        direction = sign.gather(2, flipped)
+        value = value + direction * field.gather(2, flipped)
+        field = field.addcmul(couplings.gather(1, flipped.expand_as(field)), direction)
+        sign = sign.scatter(2, flipped, -direction)
+        free_from.scatter_(2, flipped, (step + 1 + tenure)[:, None].expand_as(flipped))
+    winner = record.argmin(1, keepdim=True)
+    return (1 - record_sign.take_along_dim(winner, 1)[:, 0]) / 2
+
+
+class _Climb(NamedTuple):
+    couplings: Tensor
+    linear: Tensor
+    x: Tensor
 
 
 def _descend(couplings: Tensor, linear: Tensor, x: Tensor) -> Tensor:
     """Make the best flip while it helps."""
 
-    def step(s: State, _: int) -> State:
-        sign = 1 - 2 * s["x"]
-        gain, k = (sign * ((s["x"][:, None] @ s["couplings"])[:, 0] + s["linear"])).min(1, keepdim=True)
-        return {"x": s["x"].scatter_add(1, k, sign.gather(1, k) * (gain < 0)), "done": gain[:, 0] >= 0}
+    def step(state: _Climb, _: int) -> tuple[_Climb, Tensor]:
+        sign = 1 - 2 * state.x
+        field = (state.x[:, None] @ state.couplings)[:, 0] + state.linear
+        change, flipped = (sign * field).min(1, keepdim=True)
+        x = state.x.scatter_add(1, flipped, sign.gather(1, flipped) * (change < 0))
+        return state._replace(x=x), change[:, 0] >= 0
 
-    state = {"couplings": couplings, "linear": linear, "x": x, "done": torch.zeros_like(x[:, 0], dtype=torch.bool)}
-    return iterate(step, state, 4 * x.shape[1])["x"]
+    return converge(step, _Climb(couplings, linear, x), 4 * x.shape[1], outcome=lambda state: state.x)[0]

@@ -25,19 +25,61 @@ METHODS: MethodTable[Callable[..., State]] = MethodTable(
 
 @dataclass(frozen=True)
 class SimplexResult:
-    """``x`` (B, D), its ``objective`` (B,), and the duality ``gap`` (B,): the optimum is at most that much lower."""
+    """What ``solve_simplex_qp`` found.
+
+    Attributes:
+        x: A probability vector for each problem: (B, D).
+        objective: x'Qx - 2w'x there: (B,).
+        gap: The duality gap (B,). The optimum is at most this much lower.
+
+    Example:
+        >>> from kmtorch.solvers import solve_simplex_qp
+        >>> found = solve_simplex_qp([[[1.0, 0.0], [0.0, 1.0]]], [[0.0, 0.0]])
+        >>> found.objective.item(), found.gap.item()
+        (0.5, 0.0)
+    """
 
     x: Tensor
     objective: Tensor
     gap: Tensor
 
 
-def solve_simplex_qp(Q: Any, w: Any, method: str = "auto", *, start: Any = None, **options: Any) -> SimplexResult:
-    """Minimise x'Qx - 2w'x over x >= 0, sum(x) = 1, for positive semidefinite ``Q`` (B, D, D) and ``w`` (B, D).
+def solve_simplex_qp(
+    Q: Any,
+    w: Any,
+    method: str = "auto",
+    *,
+    start: Any = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    **options: Any,
+) -> SimplexResult:
+    """Minimise x'Qx - 2w'x over x >= 0 with sum(x) = 1, for B independent problems.
 
-    ``start`` (B, D) is a warm start, projected onto the simplex. Both methods take the options ``tolerance`` and
-    ``max_iterations``.
+    Args:
+        Q: Positive semidefinite (B, D, D), with D up to 1024.
+        w: (B, D).
+        method: ``auto``, which is the exact ``active_set``; or ``frank_wolfe``, which is the papers'.
+        start: A warm start (B, D). It is projected onto the simplex.
+        tolerance: A member stops once its gap is this share of its data's size. By default near the rounding error,
+            and 1e-4 for ``frank_wolfe``.
+        max_iterations: By default 30 + 4D, and 1000 for ``frank_wolfe``.
+        options: Any others that a method added to ``METHODS`` takes.
+
+    Returns:
+        A ``SimplexResult`` with ``x`` (B, D), ``objective`` (B,) and ``gap`` (B,).
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.solvers import solve_simplex_qp
+        >>> found = solve_simplex_qp(torch.eye(3)[None], torch.tensor([[1.0, 0.5, -2.0]]))
+        >>> [round(share, 3) for share in found.x[0].tolist()]
+        [0.75, 0.25, 0.0]
     """
+    if tolerance is not None:
+        options["tolerance"] = tolerance
+    if max_iterations is not None:
+        options["max_iterations"] = max_iterations
     solver = METHODS.find(method, options)
     Q, w = checked_problem(Q, w, ("Q", "w"), MAX_DIM, "solve_simplex_qp")
     start = checked_start("start", start, w, w.shape)

@@ -1,18 +1,32 @@
 """An exact active-set method for the simplex QP."""
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
+from kmtorch.core import records
 from kmtorch.core.backend import launch, use_kernels
-from kmtorch.core.batching import State
+from kmtorch.core.batching import State, converge
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.kernels import cpu
-from kmtorch.released.retired import iterate
 from kmtorch.solvers.simplex.geometry import magnitude, measure
 
 # For this many iterations all negative variables are dropped at once. That usually ends in a few steps but can
 # cycle, so later iterations stop at the first variable to reach zero, and never raise the objective.
 _BOLD_STEPS = 8
+
+
+@dataclass(frozen=True)
+class _Search:
+    """A problem, the ``size`` of its data, the current ``point``, its ``free`` variables, and the ``best`` yet."""
+
+    Q: Tensor
+    w: Tensor
+    size: Tensor
+    point: Tensor
+    free: Tensor
+    best: State
 
 
 def active_set(
@@ -33,30 +47,23 @@ def active_set(
         launch(cpu.simplex.active_set, Q, w, x, report, (float(tolerance), ridge, _BOLD_STEPS, max_iterations))
         return {"x": x, "objective": report[:, 0], "gap": report[:, 1]}
 
-    def step(s: State, iteration: int) -> State:
-        old, new = s["point"], _face_optimum(s["Q"], s["w"], s["point"], s["free"], ridge * s["size"])
-        reach = torch.where(new < 0, old / (old - new), torch.inf)
-        length = reach.amin(1, keepdim=True).clamp_max(1) if iteration >= _BOLD_STEPS else torch.ones_like(old[:, :1])
+    def step(search: _Search, iteration: int) -> tuple[_Search, Tensor]:
+        old = search.point
+        new = _face_optimum(search.Q, search.w, old, search.free, ridge * search.size)
+        reach = torch.where(new < 0, old / (old - new), torch.inf)  # Where along the step each variable meets 0.
+        length = torch.ones_like(old[:, :1]) if iteration < _BOLD_STEPS else reach.amin(1, keepdim=True).clamp_max(1)
         blocked = reach <= length
         moved = (old + length * (new - old)).clamp_min(0) * ~blocked
-        now = measure(s["Q"], s["w"], moved / moved.sum(1, keepdim=True))
-        done = now["gap"] <= tolerance * s["size"]
-        better = done | (now["objective"] < s["objective"])
-        entering = (length >= 1) & (now["gradient"] < now["level"][:, None])
-        return {
-            "point": now["x"],
-            "free": (s["free"] | entering) & ~blocked,
-            "x": torch.where(better[:, None], now["x"], s["x"]),
-            "objective": torch.where(better, now["objective"], s["objective"]),
-            "gap": torch.where(better, now["gap"], s["gap"]),
-            "done": done,
-        }
+        now = measure(search.Q, search.w, moved / moved.sum(1, keepdim=True))
+        done = now.gap <= tolerance * search.size
+        best = records.where(done | (now.objective < search.best["objective"]), now.result(), search.best)
+        entering = (length >= 1) & now.promising
+        return replace(search, point=now.x, free=(search.free | entering) & ~blocked, best=best), done
 
-    first, size = measure(Q, w, start), magnitude(Q, w)
-    free = (start > 0) | (first["gradient"] < first["level"][:, None])
-    state = {**first, "Q": Q, "w": w, "size": size, "point": start, "free": free}
-    last = iterate(step, {**state, "done": first["gap"] <= tolerance * size}, max_iterations, check_every=2)
-    return {name: last[name] for name in ("x", "objective", "gap")}
+    first = measure(Q, w, start)
+    search = _Search(Q, w, magnitude(Q, w), start, (start > 0) | first.promising, first.result())
+    solved = first.gap <= tolerance * search.size
+    return converge(step, search, max_iterations, outcome=lambda last: last.best, done=solved, check_every=2)[0]
 
 
 def _face_optimum(Q: Tensor, w: Tensor, x: Tensor, free: Tensor, ridge: Tensor) -> Tensor:
