@@ -27,6 +27,20 @@ def test_gcg_alt_follows_the_numpy_version():
     assert nmse_db(found.channel, torch.tensor(np.stack([estimate for estimate, _ in expected]))).max() < -60
 
 
+@pytest.mark.parametrize(("method", "options"), [("gcg_alt", {"trace": 2}), ("omp", {"max_paths": 12})])
+def test_members_that_stop_at_different_ranks_keep_their_own_results(method, options):
+    H = torch.cat([channels(model, 1, 12, 16, dtype=torch.float64) for model in ("rayleigh", "on_grid", "low_rank")])
+    Y, mask, noise_var = sampled(H, 0.7, 0.01)
+    together = estimate_channel(Y, mask, noise_var, method, **options)
+    assert len(together.rank.unique()) > 1
+    for member in range(len(H)):
+        alone = estimate_channel(Y[member, None], mask[member, None], noise_var, method, **options)
+        assert together.rank[member] == alone.rank[0]
+        torch.testing.assert_close(together.channel[member], alone.channel[0])
+        for name, detail in alone.details.items():
+            torch.testing.assert_close(together.details[name][member], detail[0])
+
+
 @pytest.mark.parametrize("shape", [(30, 50), (50, 30)])
 def test_real_low_rank_matrices_are_completed(shape):
     M = streams(3).normal(shape[0], 2) @ streams(3, 1).normal(2, shape[1])
@@ -37,12 +51,11 @@ def test_real_low_rank_matrices_are_completed(shape):
 
 def test_continuation_agrees_with_cvxpy():
     Y, mask, _ = sampled(channels("multipath", 1, 5, 6, dtype=torch.float64), 0.7, 0.01)
-    X, Y, mask = cvxpy.Variable((5, 6)), Y.real + 0j, mask.double()
-    cvxpy.Problem(
-        cvxpy.Minimize(
-            cvxpy.sum_squares(cvxpy.multiply(mask[0].numpy(), X) - Y[0].real.numpy()) / 2 + 0.2 * cvxpy.normNuc(X)
-        )
-    ).solve("CLARABEL")
+    Y = Y.real + 0j
+    mask = mask.double()
+    X = cvxpy.Variable((5, 6))
+    error = cvxpy.sum_squares(cvxpy.multiply(mask[0].numpy(), X) - Y[0].real.numpy())
+    cvxpy.Problem(cvxpy.Minimize(error / 2 + 0.2 * cvxpy.normNuc(X))).solve("CLARABEL")
     found = fixed_point_continuation(Y, mask, torch.tensor([0.2]).double(), 1e-8, 5000)["X"][0]
     np.testing.assert_allclose(found, X.value, atol=2e-3)
 
@@ -59,7 +72,9 @@ def test_omp_follows_the_kronecker_dictionary(rx, tx):
     np.testing.assert_allclose(
         Dictionary(*sides, 2).synthesise(weights).flatten(), atoms @ weights[0].numpy(), atol=1e-9
     )
-    A, y, chosen = atoms[mask.numpy().ravel()], Y[mask].numpy(), []
+    A = atoms[mask.numpy().ravel()]
+    y = Y[mask].numpy()
+    chosen = []
     residual = y
     for _ in range(4):
         chosen.append(np.abs(A.conj().T @ residual).argmax())
@@ -114,11 +129,9 @@ def test_inductive_completion_is_about_as_good():
     results = kmtorch.simulate(
         "completion", "gcg_alt", {"training": ["entries", "inductive"]}, trials=12, channel="low_rank", steps=6
     )
-    assert (
-        results.mean("gcg_alt", "nmse", training="inductive")
-        < 2.5 * results.mean("gcg_alt", "nmse", training="entries")
-        < 0.02
-    )
+    inductive = results.mean("gcg_alt", "nmse", training="inductive")
+    entries = results.mean("gcg_alt", "nmse", training="entries")
+    assert inductive < 2.5 * entries < 0.02
 
 
 def test_the_noise_level_is_estimated():

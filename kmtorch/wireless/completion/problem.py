@@ -2,16 +2,32 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy, scaled
 from kmtorch.wireless.arrays import Array
 
+# Chosen on simulated channels.
+_FEWEST_KEPT = 2  # Samples that a row and a column must keep, if any of theirs is to be held out.
+# Near either end, a blend would only fit the noise. Shares are stretched about 1/2, so that those reach 0 or 1.
+_SHARE_STRETCH = 1.4
+_SHARE_SHIFT = 0.2
+
 
 @dataclass(frozen=True)
 class Problem:
-    """``samples`` (B, Nr, Nt) of unit mean power, zero where the real ``mask`` is, with ``noise_var`` (B,)."""
+    """Noisy entries of B channels, as in (42).
+
+    Attributes:
+        samples: (B, Nr, Nt), of unit mean power where sampled, and zero elsewhere.
+        mask: (B, Nr, Nt), real: one where there is a sample, and zero elsewhere.
+        noise_var: (B,), on the scale of the samples.
+        rx: The receive array.
+        tx: The transmit array.
+        seed: Decides which samples are held out.
+    """
 
     samples: Tensor
     mask: Tensor
@@ -20,24 +36,45 @@ class Problem:
     tx: Array
     seed: int
 
+    @property
+    def count(self) -> Tensor:
+        """The number of samples (B,)."""
+        return self.mask.sum((1, 2))
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The number of elements along each axis of the receive array, and then of the transmit array."""
+        return (*self.rx.shape, *self.tx.shape)
+
     def select(self, members: Tensor) -> "Problem":
+        """The problem of these ``members`` alone."""
         return replace(self, samples=self.samples[members], mask=self.mask[members], noise_var=self.noise_var[members])
 
     def split(self, share: float) -> tuple["Problem", "Problem"]:
         """A part to fit, and a random ``share`` held out. The last two samples of a row or column always stay."""
-        draws = Streams(self.seed, self.mask.new_zeros(1).long()).uniform(*self.mask.shape[1:])
-        held = self.mask * (draws < share)
-        kept = self.mask - held
-        held = held * (kept.sum(1, keepdim=True) >= 2) * (kept.sum(2, keepdim=True) >= 2)
-        first, second = (replace(self, samples=self.samples * part, mask=part) for part in (self.mask - held, held))
-        return first, second
+        draws = Streams.shared(self.seed, self.mask).uniform(*self.mask.shape[1:])
+        drawn = self.mask * (draws < share)
+        kept = self.mask - drawn
+        column_can_spare = kept.sum(1, keepdim=True) >= _FEWEST_KEPT
+        row_can_spare = kept.sum(2, keepdim=True) >= _FEWEST_KEPT
+        held = drawn * column_can_spare * row_can_spare
+        return self._within(self.mask - held), self._within(held)
+
+    def _within(self, mask: Tensor) -> "Problem":
+        return replace(self, samples=self.samples * mask, mask=mask)
+
+    def laid_out(self, channel: Tensor) -> Tensor:
+        """A copy of ``channel`` in the samples' memory order, which decides how sums over the two are rounded."""
+        return torch.empty_like(self.samples).copy_(channel)
 
     def misfit(self, channel: Tensor) -> Tensor:
         """The mean squared error (B,) on the samples."""
-        return (energy(channel - self.samples) * self.mask).sum((1, 2)) / self.mask.sum((1, 2)).clamp_min(1)
+        errors = energy(channel - self.samples) * self.mask
+        return errors.sum((1, 2)) / self.count.clamp_min(1)
 
     def best_share(self, first: Tensor, second: Tensor) -> Tensor:
         """The weight (B,) of ``second`` in the blend of two estimates that fits these samples best."""
         apart = scaled(second - first, self.mask)
-        share = (apart.conj() * (self.samples - first)).real.sum((1, 2)) / energy(apart, 1, 2).clamp_min(1e-30)
-        return (1.4 * share - 0.2).clamp(0, 1)  # Near either end, a blend would only fit the noise.
+        overlap = (apart.conj() * (self.samples - first)).real.sum((1, 2))
+        share = overlap / energy(apart, 1, 2).clamp_min(1e-30)
+        return (_SHARE_STRETCH * share - _SHARE_SHIFT).clamp(0, 1)
