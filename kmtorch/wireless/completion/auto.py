@@ -12,38 +12,58 @@ from kmtorch.wireless.completion.gcg_alt import gcg_alt
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.completion.self_calibrating import HELD_OUT, blend, calibrate
 
+# For the blend. Chosen on simulated channels.
+_FEWEST_HELD = 2  # With fewer samples held out, there is no evidence for an array model.
+_REFIT_TOLERANCE = 1e-4
+
+# For the noise level. Chosen on simulated channels.
+_NOISE_HELD_OUT = 0.15
+_NOISE_FEWEST_HELD = 4
+_NOISE_ATTEMPTS = 4
+_NOISE_FALL = 30  # Each attempt assumes the best level so far, divided by this.
+_NOISE_ARRAY_ATTEMPT = 1  # The one attempt, counted from 0, that tries the array model too.
+_NOISE_TOLERANCE = 1e-3
+_NOISE_INNER_TOLERANCE = 0.02
+_MOSTLY_NOISE = 0.6  # A share of the samples' power.
+
 
 def auto(problem: Problem) -> State:
     """The blend of ``self_calibrating`` and ``gcg_alt`` that best predicts held-out samples, refitted on them all."""
     part, held = problem.split(HELD_OUT)
-    trial, found = calibrate(problem, part, held)
-    # With next to nothing held out, there is no evidence for an array model.
-    share = torch.where(held.mask.sum((1, 2)) < 2, 1, held.best_share(trial, gcg_alt(part)["channel"]))
-    if len(rows := share.nonzero()[:, 0]):
-        low_rank = gcg_alt(problem.select(rows), tolerance=1e-4)
-        found["channel"][rows] = blend(found["channel"][rows], low_rank["channel"], share[rows])
-        found["rank"][rows] = torch.where(share[rows] > 0.5, low_rank["rank"], found["rank"][rows])
+    array_trial, found = calibrate(problem, part, held)
+    low_rank_trial = gcg_alt(part)["channel"]
+    share = torch.where(held.count < _FEWEST_HELD, 1, held.best_share(array_trial, low_rank_trial))
+    blended = share.nonzero()[:, 0]
+    if len(blended):
+        low_rank = gcg_alt(problem.select(blended), tolerance=_REFIT_TOLERANCE)
+        found["channel"][blended] = blend(found["channel"][blended], low_rank["channel"], share[blended])
+        found["rank"][blended] = torch.where(share[blended] > 0.5, low_rank["rank"], found["rank"][blended])
     return found | {"low_rank_share": share}
 
 
 def noise_level(problem: Problem) -> Tensor:
-    """An estimate (B,) of the noise variance.
+    """An estimate (B,) of the noise variance, no lower than the problem's own.
 
     A fit's error is below the noise on its own samples, and about as far above it on others, so their geometric mean
     is taken. Both models are fitted at falling levels, and the one that predicts best is believed.
     """
-    part, held = problem.split(0.15)
-    if bool((held.mask.sum((1, 2)) < 4).any()):
+    part, held = problem.split(_NOISE_HELD_OUT)
+    if bool((held.count < _NOISE_FEWEST_HELD).any()):
         raise InputError("there are too few samples in each row and column to estimate the noise. Give noise_var.")
-    best, level = torch.full_like(problem.noise_var, torch.inf), torch.ones_like(problem.noise_var)
-    for attempt in range(4):
-        trial = replace(part, noise_var=(level / 30).maximum(problem.noise_var))
-        channels = [gcg_alt(trial, tolerance=1e-3, inner_tolerance=0.02)["channel"]]
-        for channel in channels + ([calibrate(trial, trial, held)[0]] if attempt == 1 else []):
-            outside = held.misfit(channel)
-            level = torch.where(outside < best, (outside * part.misfit(channel)).sqrt(), level)
-            best = best.minimum(outside)
-    if bool((level > 0.6).any()):
+    best_misfit = torch.full_like(problem.noise_var, torch.inf)
+    level = torch.ones_like(problem.noise_var)
+    for attempt in range(_NOISE_ATTEMPTS):
+        trial = replace(part, noise_var=(level / _NOISE_FALL).maximum(problem.noise_var))
+        low_rank = gcg_alt(trial, tolerance=_NOISE_TOLERANCE, inner_tolerance=_NOISE_INNER_TOLERANCE)
+        channels = [low_rank["channel"]]
+        if attempt == _NOISE_ARRAY_ATTEMPT:
+            channels.append(calibrate(trial, trial, held)[0])
+        for channel in channels:
+            held_misfit = held.misfit(channel)
+            geometric_mean = (held_misfit * part.misfit(channel)).sqrt()
+            level = torch.where(held_misfit < best_misfit, geometric_mean, level)
+            best_misfit = best_misfit.minimum(held_misfit)
+    if bool((level > _MOSTLY_NOISE).any()):
         warnings.warn(
             "little structure was found, so most of the power is taken as noise. Give noise_var if you know it.",
             stacklevel=1,

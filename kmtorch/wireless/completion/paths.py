@@ -1,141 +1,155 @@
 """A channel of a few separate paths off the grid: H = diag(rx) sum g a(p) a(q)' diag(tx).
 
 A round adds the peaks of the residual's angular spectrum, moves all gains and directions by a Gauss-Newton step, and
-refits the elements.
+refits the elements. The method is not the paper's.
 """
 
 import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from kmtorch.core.batching import State
-from kmtorch.core.tensors import energy, phasor, scaled
-from kmtorch.solvers.dense import solve_hermitian
-from kmtorch.wireless.arrays import Array
+from kmtorch.core.batching import converge
+from kmtorch.core.tensors import energy, scaled
 from kmtorch.wireless.completion.angular import Dictionary
-from kmtorch.wireless.completion.elements import fit_elements, with_errors
+from kmtorch.wireless.completion.elements import Elements, back_projected, fit_elements, with_errors
+from kmtorch.wireless.completion.gauss_newton import PathSlots, move_paths
 from kmtorch.wireless.completion.problem import Problem
 
+# Chosen on simulated channels.
 MAX_PATHS = 16
-_FALSE_ALARM = 1.15  # Times the level that the noise's highest peak reaches.
-_DAMPING = 0.02
+_SAMPLES_PER_PATH = 4  # A member with few samples gets fewer paths.
+_PEAKS_PER_ROUND = 3
+_OVERSAMPLING = 2  # Of the grid on which peaks are sought.
+_FALSE_ALARM = 1.15  # A new path must be this many times as strong as the noise's highest peak.
+_FADED = 0.25  # A path is dropped at this share of the power that would admit it in the noise alone.
+_SIDELOBE = 0.1  # A peak under this share of the round's highest one must wait.
+_MISFIT_AS_NOISE = 0.5  # For the elements, the noise is taken to be at least this share of the misfit.
+_TOLERANCE = 0.01  # The least relative fall in the error that earns another round.
 
 
-def fit_paths(problem: Problem, start: State, rounds: int) -> State:
-    """From the elements' errors or an earlier fit, until a member gains no path and hardly fits better."""
-    Y, axes = problem.samples, len(problem.rx.shape) + len(problem.tx.shape)
-    blank = {"ideal": torch.zeros_like(Y), "gains": Y.new_zeros(len(Y), MAX_PATHS)}
-    blank["directions"] = Y.real.new_zeros(len(Y), MAX_PATHS, axes)
-    found = blank | {name: tensor.clone() for name, tensor in start.items()}
-    s, members = dict(found), torch.arange(len(Y), device=Y.device)
-    s["residual"] = _residual(problem, s)
-    for _ in range(rounds):
-        before = energy(s["residual"], 1, 2)
-        added = _add_paths(problem, s, MAX_PATHS, 3)
-        _move_paths(problem, s)
-        s |= fit_elements(
-            s["ideal"],
-            problem.samples,
-            problem.mask,
-            problem.noise_var.maximum(before / problem.mask.sum((1, 2)) / 2),
-            s,
-        )
-        s["residual"] = _residual(problem, s)
-        width = s["gains"].shape[1]
-        for name, tensor in found.items():
-            if name == "gains":
-                tensor[members] = 0
-            (tensor[:, :width] if name in ("gains", "directions") else tensor)[members] = s[name]
-        after = energy(s["residual"], 1, 2)
-        going = added | (before - after > 0.01 * after)
-        if len(rows := going.nonzero()[:, 0]) == 0:
-            break
-        if len(rows) < len(going):
-            problem, members, s = problem.select(rows), members[rows], {name: t[rows] for name, t in s.items()}
-    return found
+@dataclass(frozen=True)
+class PathFit:
+    """Up to L paths for each member, and the arrays that see them.
+
+    Attributes:
+        gains: (B, L), zero where a member has fewer paths.
+        directions: (B, L, A), spatial frequencies along the receive and then the transmit axes.
+        ideal: (B, Nr, Nt), the paths' channel between ideal arrays.
+        elements: The elements' errors.
+    """
+
+    gains: Tensor
+    directions: Tensor
+    ideal: Tensor
+    elements: Elements
+
+    def channel(self) -> Tensor:
+        """The estimate (B, Nr, Nt)."""
+        return with_errors(self.ideal, self.elements)
 
 
-def _residual(problem: Problem, s: State) -> Tensor:
-    return problem.samples - scaled(with_errors(s["ideal"], s), problem.mask)
+@dataclass(frozen=True)
+class _Round:
+    """A ``fit`` to the ``problem``, with its ``residual`` (B, Nr, Nt) on the samples, of energy ``error`` (B,)."""
+
+    problem: Problem
+    fit: PathFit
+    residual: Tensor
+    error: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, fit: PathFit) -> "_Round":
+        residual = problem.samples - scaled(fit.channel(), problem.mask)
+        return cls(problem, fit, residual, energy(residual, 1, 2))
 
 
-def _back_projected(s: State) -> Tensor:
-    return s["rx"].conj().resolve_conj()[:, :, None] * s["residual"] * s["tx"].conj().resolve_conj()[:, None]
-
-
-def _centred(side: Array, like: Tensor) -> Tensor:
-    places = side.positions(like)
-    return 2 * math.pi * (places - places.mean(0))
-
-
-def _add_paths(problem: Problem, s: State, limit: int, most: int) -> Tensor:
-    """Drop the paths that the noise could have made, and add up to ``most`` peaks. Returns who got any."""
-    count, like = problem.mask.sum((1, 2)).clamp_min(1), problem.noise_var
-    floor = _FALSE_ALARM * math.log(2 + problem.samples[0].numel()) / count
-    noise = like.maximum(energy(s["residual"], 1, 2) / count)
-    heights = energy(Dictionary(problem.rx, problem.tx, 2).analyse(_back_projected(s)))
-    ridge = heights.amax(1)
-    box = ridge.view(len(ridge), *(2 * n for n in problem.tx.shape))
-    for axis in range(1, box.dim()):
-        box = box.maximum(box.roll(1, axis)).maximum(box.roll(-1, axis))
-    peaks, columns = (ridge * (ridge >= box.flatten(1)) / count[:, None].square()).topk(min(most, ridge.shape[1]))
-    rows = heights.take_along_dim(columns[:, None], 2).argmax(1)
-    strengths = energy(s["gains"])
-    strengths = strengths * (strengths > (0.25 * floor * like)[:, None])
-    room = (count / 4).clamp(1, limit) - (strengths > 0).sum(1)
-    fresh = (
-        (peaks > (floor * noise)[:, None])
-        & (peaks > 0.1 * peaks[:, :1])
-        & (torch.ones_like(peaks).cumsum(1) <= room[:, None])
+def no_paths(problem: Problem, elements: Elements) -> PathFit:
+    """A start that knows only the elements' errors."""
+    samples = problem.samples
+    return PathFit(
+        gains=samples.new_zeros(len(samples), 0),
+        directions=samples.real.new_zeros(len(samples), 0, len(problem.axes)),
+        ideal=torch.zeros_like(samples),
+        elements=elements,
     )
-    live, order = torch.cat([strengths > 0, fresh], 1).sort(descending=True, stable=True)
-    width = max(int(live.sum(1).max()), 1)
-    directions = torch.cat([problem.rx.grid(2, like)[rows], problem.tx.grid(2, like)[columns]], 2)
-    s["live"], order = live[:, :width], order[:, :width]
-    s["directions"] = torch.cat([s["directions"], directions], 1).take_along_dim(order[..., None], 1)
-    s["gains"] = torch.cat([s["gains"], torch.zeros_like(peaks)], 1).gather(1, order) * s["live"]
-    s["powers"] = torch.cat([strengths, peaks], 1).gather(1, order)
-    return fresh.any(1)
 
 
-def _move_paths(problem: Problem, s: State) -> None:
-    """One Gauss-Newton step. Its matrix takes the mask as the product of its margins, which makes it separable."""
-    like, mask, split = problem.noise_var, problem.mask, len(problem.rx.shape)
-    places, count = [_centred(side, like) for side in (problem.rx, problem.tx)], mask.sum((1, 2)).clamp_min(1)
-    (batch, width), axes = s["gains"].shape, s["directions"].shape[2]
+def fit_paths(problem: Problem, start: PathFit, rounds: int) -> PathFit:
+    """Improve on ``start`` for up to so many ``rounds``, until a member gains no path and hardly fits better."""
+    fit, _ = converge(_next_round, _Round.of(problem, start), rounds, outcome=lambda last: last.fit, check_every=1)
+    return replace(fit, ideal=problem.laid_out(fit.ideal))
 
-    def responses() -> list[Tensor]:
-        return [phasor(part @ p.T) for part, p in zip(s["directions"].tensor_split([split], 2), places, strict=True)]
 
-    # On each side: the responses, then their derivatives along each axis over i, as (B, kinds * L, N).
-    left, right = (
-        torch.cat([response, *(scaled(response, axis) for axis in p.T)], 1)
-        for response, p in zip(responses(), places, strict=True)
+def _next_round(state: _Round, _: int) -> tuple[_Round, Tensor]:
+    problem = state.problem
+    elements = state.fit.elements
+    misfit = state.error / problem.count.clamp_min(1)
+    residual = back_projected(state.residual, elements)
+
+    paths, added = _renew_paths(problem, state.fit, residual, misfit)
+    paths, ideal = move_paths(problem, paths, elements, residual, state.error)
+    noise = problem.noise_var.maximum(_MISFIT_AS_NOISE * misfit)
+    elements = fit_elements(ideal, problem.samples, problem.mask, noise, elements)
+
+    following = _Round.of(problem, PathFit(paths.gains, paths.directions, ideal, elements))
+    improved = state.error - following.error > _TOLERANCE * following.error
+    return following, ~(added | improved)
+
+
+def _renew_paths(problem: Problem, fit: PathFit, residual: Tensor, misfit: Tensor) -> tuple[PathSlots, Tensor]:
+    """Drop the paths that the noise could have made, and add the residual's peaks. Also returns who got any (B,)."""
+    count = problem.count.clamp_min(1)
+    # The highest of n peaks of unit noise has a power of about log(n) / count.
+    threshold = _FALSE_ALARM * math.log(2 + problem.samples[0].numel()) / count
+
+    powers = energy(fit.gains)
+    powers = powers * (powers > (_FADED * threshold * problem.noise_var)[:, None])
+    kept = powers > 0
+    room = (count / _SAMPLES_PER_PATH).clamp(1, MAX_PATHS) - kept.sum(1)
+
+    peaks, peak_directions = _highest_peaks(problem, residual, count)
+    above_noise = peaks > (threshold * problem.noise_var.maximum(misfit))[:, None]
+    above_sidelobes = peaks > _SIDELOBE * peaks[:, :1]
+    has_room = torch.ones_like(peaks).cumsum(1) <= room[:, None]
+    added = above_noise & above_sidelobes & has_room
+
+    candidates = PathSlots(
+        gains=torch.cat([fit.gains, torch.zeros_like(peaks)], 1),
+        directions=torch.cat([fit.directions, peak_directions], 1),
+        live=torch.cat([kept, added], 1),
+        powers=torch.cat([powers, peaks], 1),
     )
-    margins = mask.sum(2) * energy(s["rx"]), mask.sum(1) * energy(s["tx"]) / count[:, None]
-    grams = [scaled(side, m[:, None]).conj() @ side.mT for side, m in zip((left, right), margins, strict=True)]
-    grams = [gram.view(batch, -1, width, gram.shape[1] // width, width) for gram in grams]
-    kinds = [[0, *range(1, split + 1), *[0] * (axes - split)], [0, *[0] * split, *range(1, axes - split + 1)]]
-    gram = grams[0][:, kinds[0]][:, :, :, kinds[0]] * grams[1][:, kinds[1]][:, :, :, kinds[1]]
-    halves = (right.conj() @ _back_projected(s).mT).view(batch, -1, width, left.shape[2])
-    slopes = (left.view(batch, -1, width, left.shape[2]).conj()[:, kinds[0]] * halves[:, kinds[1]]).sum(3)
+    return _packed(candidates), added.any(1)
 
-    # The real unknowns of a path: both parts of its gain, then its direction.
-    live = s["live"].to(gram.dtype)[:, None]
-    factors = torch.cat([live, 1j * live, 1j * s["gains"][:, None].expand(-1, axes, -1)], 1)
-    order = [0, *range(axes + 1)]
-    matrix = (factors.conj()[..., None, None] * gram[:, order][:, :, :, order] * factors[:, None, None]).real
-    matrix = matrix.reshape(batch, (axes + 2) * width, -1)
-    noise = like.maximum(0.3 * energy(s["residual"], 1, 2) / count)[:, None]
-    ridge, diagonal = noise / s["powers"].clamp_min(1e-12), matrix.diagonal(dim1=1, dim2=2).view(batch, -1, width)
-    sizes = like.new_tensor([*problem.rx.shape, *problem.tx.shape])[:, None]
-    diagonal[:, :2] += (ridge + 1e-4 * count[:, None])[:, None]
-    diagonal[:, 2:] += _DAMPING * diagonal[:, 2:] + 8 * noise[:, None] * sizes.square()
-    pull = (factors.conj() * slopes[:, order]).real
-    pull[:, :2] -= ridge[:, None] * torch.view_as_real(s["gains"]).mT
-    step = solve_hermitian(matrix, pull.flatten(1)).view(batch, -1, width)
-    s["gains"] = s["gains"] + torch.complex(step[:, 0], step[:, 1])
-    s["directions"] = s["directions"] + step[:, 2:].clamp(-0.3 / sizes, 0.3 / sizes).mT
-    left, right = responses()
-    s["ideal"] = (left * s["gains"][..., None]).mT @ right
+
+def _highest_peaks(problem: Problem, residual: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """The powers (B, P), highest first, and the directions (B, P, A) of peaks that lie apart on the transmit side."""
+    spectrum = energy(Dictionary(problem.rx, problem.tx, _OVERSAMPLING).analyse(residual))
+    profile = spectrum.amax(1)
+    nearby = profile.view(len(profile), *(_OVERSAMPLING * length for length in problem.tx.shape))
+    for axis in range(1, nearby.dim()):
+        nearby = nearby.maximum(nearby.roll(1, axis)).maximum(nearby.roll(-1, axis))
+    is_peak = profile >= nearby.flatten(1)
+    powers = profile * is_peak / count[:, None].square()
+
+    peaks, columns = powers.topk(min(_PEAKS_PER_ROUND, powers.shape[1]))
+    rows = spectrum.take_along_dim(columns[:, None], 2).argmax(1)
+    arrivals = problem.rx.grid(_OVERSAMPLING, count)[rows]
+    departures = problem.tx.grid(_OVERSAMPLING, count)[columns]
+    return peaks, torch.cat([arrivals, departures], 2)
+
+
+def _packed(paths: PathSlots) -> PathSlots:
+    """The live paths first, in as few slots as the fullest member needs."""
+    live, order = paths.live.sort(descending=True, stable=True)
+    slots = max(int(live.sum(1).max()), 1)
+    live = live[:, :slots]
+    order = order[:, :slots]
+    return PathSlots(
+        gains=paths.gains.gather(1, order) * live,
+        directions=paths.directions.take_along_dim(order[..., None], 1),
+        live=live,
+        powers=paths.powers.gather(1, order),
+    )
