@@ -9,10 +9,18 @@ from kmtorch.core.tensors import energy, eye_like, phasor
 from kmtorch.solvers.dense import eigh, singular_triplets
 from kmtorch.wireless.arrays import quantise_phases
 
+# Guards against rounding and dependent columns. Chosen on simulated channels, as were the rounds of PE-AltMin.
+_LEAST_EIGENVALUE = 1e-7  # Times the largest.
+_RIDGE = 1e-4  # For analog beams of unit norm.
+
+_START_SPREAD = 7  # Derived: normal phases with a deviation above 2 pi radians are as good as uniform.
+
 
 def _inverse_root(gram: Tensor) -> Tensor:
     values, vectors = eigh(gram)
-    return vectors * values.clamp_min(1e-7 * values[:, -1:] + 1e-30).rsqrt()[:, None] @ vectors.mH
+    floor = _LEAST_EIGENVALUE * values[:, -1:] + 1e-30
+    inverse_roots = values.clamp_min(floor).rsqrt()
+    return (vectors * inverse_roots[:, None]) @ vectors.mH
 
 
 def nearest_unitary(matrix: Tensor) -> Tensor:
@@ -25,23 +33,33 @@ def pe_altmin(target: Tensor, chains: int, bits: int | None, rounds: int = 20) -
 
     This is the phase-extraction method of Yu, Shen, Zhang and Letaief. The last digital step is by least squares.
     """
-    check_integer("the number of RF chains", chains, target.shape[2], target.shape[1])
-    analog = phasor(7 * normal(generator_for(0), target.shape[1], chains, like=target.real)).expand(len(target), -1, -1)
+    batch, antennas, streams = target.shape
+    check_integer("the number of RF chains", chains, streams, antennas)
+    start = _START_SPREAD * normal(generator_for(0), antennas, chains, like=target.real)
+    analog = phasor(start).expand(batch, -1, -1)
     for _ in range(rounds):
-        analog = phasor((target @ nearest_unitary(analog.mH @ target).mH).angle())
+        digital = nearest_unitary(analog.mH @ target)
+        analog = phasor((target @ digital.mH).angle())
     analog = quantise_phases(analog.mT, bits).mT
     gram = analog.mH @ analog
-    return analog, torch.linalg.solve_ex(gram + 1e-4 * eye_like(gram), analog.mH @ target).result
+    digital = torch.linalg.solve_ex(gram + _RIDGE * eye_like(gram), analog.mH @ target).result
+    return analog, digital
+
+
+def _realised(target: Tensor, chains: int, bits: int | None) -> Tensor:
+    analog, digital = pe_altmin(target, chains, bits)
+    return analog @ digital
 
 
 def spectral_efficiency(
     channel: Tensor, estimate: Tensor, snr: float, streams: int, chains: tuple[int, int], bits: int | None
 ) -> Tensor:
     """The rate (B,) over ``channel`` with hybrid beams made for ``estimate``. ``chains`` is (receive, transmit)."""
+    rx_chains, tx_chains = chains
     left, _, right = singular_triplets(estimate, streams)
-    combiner, precoder = (
-        torch.matmul(*pe_altmin(side, k, bits)) for side, k in zip((left, right), chains, strict=True)
-    )
-    link = nearest_unitary(combiner).mH @ channel @ precoder
+    combiner = _realised(left, rx_chains, bits)
+    precoder = _realised(right, tx_chains, bits)
+    link = nearest_unitary(combiner).mH @ channel @ precoder  # An orthonormal combiner leaves the noise white.
     power = snr / energy(precoder, 1, 2).clamp_min(1e-30)
-    return (1 + power[:, None] * eigh(link @ link.mH)[0].clamp_min(0)).log2().sum(1)
+    stream_gains = eigh(link @ link.mH)[0].clamp_min(0)
+    return (1 + power[:, None] * stream_gains).log2().sum(1)

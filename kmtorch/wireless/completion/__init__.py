@@ -11,27 +11,54 @@ from torch import Tensor
 from kmtorch.core.batching import State, in_chunks
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
+from kmtorch.core.methods import MethodTable
 from kmtorch.core.tensors import as_tensor, check_finite, magnitude, scaled
-from kmtorch.released.retired import method_from
 from kmtorch.wireless.arrays import Array
-from kmtorch.wireless.completion.auto import auto, noise_level
-from kmtorch.wireless.completion.gcg_alt import gcg_alt
-from kmtorch.wireless.completion.omp import omp
+from kmtorch.wireless.completion import auto, gcg_alt, omp, self_calibrating, two_stage
 from kmtorch.wireless.completion.problem import Problem
-from kmtorch.wireless.completion.self_calibrating import self_calibrating
-from kmtorch.wireless.completion.two_stage import two_stage
 from kmtorch.wireless.inputs import as_complex, non_negative
 
 __all__ = ["METHODS", "CompletionResult", "estimate_channel"]
 
-METHODS: dict[str, Callable[..., State]] = {m.__name__: m for m in (auto, gcg_alt, omp, two_stage, self_calibrating)}
+METHODS: MethodTable[Callable[..., State]] = MethodTable(
+    "completion",
+    {
+        "auto": auto.auto,
+        "gcg_alt": gcg_alt.gcg_alt,
+        "omp": omp.omp,
+        "two_stage": two_stage.two_stage,
+        "self_calibrating": self_calibrating.self_calibrating,
+    },
+)
+
+# The range of the noise variance that a method sees, for samples of unit power. Chosen on simulated channels.
+_LEAST_NOISE = {torch.complex64: 1e-6, torch.complex128: 1e-10}
+_MOST_NOISE = 1e6
+
+_WORKING_COPIES = 6  # A member's memory, in copies of its samples. It only sets the size of a chunk.
+_GAPS_NAMED = 5
 
 
 @dataclass(frozen=True)
 class CompletionResult:
-    """``channel`` (B, Nr, Nt), its ``rank`` (B,) or number of paths, and the ``noise_var`` (B,) that was assumed.
+    """What ``estimate_channel`` found for B channels.
 
-    ``details`` holds what else the method found, such as ``rx_calibration`` (B, Nr) and ``tx_calibration`` (B, Nt).
+    Attributes:
+        channel: The estimates (B, Nr, Nt).
+        rank: Each one's rank (B,), or its number of paths or of spectral coefficients.
+        noise_var: The noise variance (B,) that was assumed, whether given or estimated.
+        details: What else the method found. ``auto`` and ``self_calibrating`` give the elements' complex gains
+            ``rx_calibration`` (B, Nr) and ``tx_calibration`` (B, Nt), up to a common factor and a phase ramp. ``auto``
+            adds ``low_rank_share`` (B,), the weight of ``gcg_alt`` in its blend. ``gcg_alt`` gives its ``sweeps`` (B,),
+            and with ``trace`` the objective's relative falls ``progress_1`` to ``progress_4`` (B, trace).
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import Streams, draw_channels, estimate_channel
+        >>> H = draw_channels("on_grid", Streams(0, torch.arange(2)), 8, 16)
+        >>> found = estimate_channel(H, noise_var=1e-4, method="omp")
+        >>> found.channel.shape, found.rank.tolist()
+        (torch.Size([2, 8, 16]), [1, 1])
     """
 
     channel: Tensor
@@ -51,42 +78,82 @@ def estimate_channel(
     seed: int = 0,
     **options: Any,
 ) -> CompletionResult:
-    """Complete ``samples`` (B, Nr, Nt), which hold entries plus noise where ``mask`` is set and they are not NaN.
+    """Estimate B channel matrices H from some of their entries: Y = H + noise, wherever there is a sample.
 
-    ``noise_var`` is a number, one for each member, or None to estimate it. Real samples give a real result. The shapes
-    are (rows, columns) for planar arrays.
+    Args:
+        samples: Y (B, Nr, Nt), at any scale. NaN marks a missing entry. Real samples give a real result.
+        mask: Which entries were sampled, as (B, Nr, Nt) or (Nr, Nt). None means all that are not NaN.
+        noise_var: The noise variance: a number, one for each member (B,), or None to estimate it.
+        method: One of these.
+
+            - ``auto``: the blend of the next two that best predicts held-out samples.
+            - ``self_calibrating``: the paths and each element's gain and phase, estimated together.
+            - ``gcg_alt``: low-rank completion by Algorithm 1 of Hu, Tong, Xi, Guo and Yu, which assumes no array.
+              Options: ``mu`` (the nuclear norm's weight, in noise deviations), ``tolerance`` (the share of energy
+              that a rank must add), ``inner_tolerance`` (the share by which a sweep must lower the objective),
+              ``max_rank``, and ``trace`` (a fixed number of sweeps for each rank, whose progress is returned).
+            - ``omp``: matching pursuit on a grid of directions, for calibrated arrays. Options: ``oversampling`` (of
+              the grid), ``threshold`` (a path's least power, over the noise's highest peak) and ``max_paths``.
+            - ``two_stage``: low-rank completion, then sparse recovery on the grid. Options: ``mu`` and ``sparsity``
+              (the two stages' weights, relative to the noise), and ``oversampling``.
+        rx_shape: The receive array, as (rows, columns) or an ``Array``. None means a line of Nr elements.
+        tx_shape: The transmit array, likewise.
+        seed: Decides which samples are held out, to compare models and to estimate the noise.
+        options: The method's own options, by name.
+
+    Returns:
+        A ``CompletionResult``: the ``channel`` (B, Nr, Nt), its ``rank`` (B,), the ``noise_var`` (B,) that was
+        assumed, and the method's ``details``.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import Streams, draw_channels, estimate_channel
+        >>> streams = Streams(0, torch.arange(3))
+        >>> H = draw_channels("multipath", streams, 16, 32)
+        >>> samples = H + 0.1 * streams.complex_normal(16, 32)
+        >>> half = streams.uniform(16, 32) < 0.5
+        >>> found = estimate_channel(samples, half, noise_var=0.01)
+        >>> bool((found.channel - H).norm() < 0.1 * H.norm())
+        True
     """
-    estimator = method_from("completion", METHODS, method, options)
+    estimator = METHODS.find(method, options)
     check_integer("seed", seed)
     given = as_tensor("samples", samples, real=False)
     Y = as_complex("samples", given, "B, Nr, Nt", finite=False)
     seen = _checked_mask(mask, Y) & ~Y.isnan()
     Y = torch.where(seen, Y, 0)
     check_finite("samples", Y)
-    _warn_of_gaps(seen)
-    rx, tx = Array.of("rx_shape", rx_shape, Y.shape[1]), Array.of("tx_shape", tx_shape, Y.shape[2])
-    noise = non_negative("noise_var", 0 if noise_var is None else noise_var, (len(Y),), Y.to(torch.complex128)[:0])
+    _check_coverage(seen)
+    rx = Array.of("rx_shape", rx_shape, Y.shape[1])
+    tx = Array.of("tx_shape", tx_shape, Y.shape[2])
+    in_double = Y.new_empty(0, dtype=torch.complex128)  # A variance can be out of range where its samples are not.
+    noise = non_negative("noise_var", 0 if noise_var is None else noise_var, (len(Y),), in_double)
 
     def solve(Y: Tensor, seen: Tensor, noise: Tensor) -> State:
         weights = seen.to(Y.real.dtype)
-        size = magnitude(Y) * weights.mean((1, 2)).rsqrt()
-        floor = 1e-6 if Y.dtype == torch.complex64 else 1e-10
-        problem = Problem(
-            scaled(Y, 1 / size[:, None, None]), weights, (noise / size / size).clamp(floor, 1e6).to(size), rx, tx, seed
-        )
-        problem = replace(problem, noise_var=noise_level(problem)) if noise_var is None else problem
+        scale = magnitude(Y) * weights.mean((1, 2)).rsqrt()
+        unit_samples = scaled(Y, 1 / scale[:, None, None])
+        unit_noise = (noise / scale / scale).clamp(_LEAST_NOISE[Y.dtype], _MOST_NOISE).to(scale)
+        problem = Problem(unit_samples, weights, unit_noise, rx, tx, seed)
+        if noise_var is None:
+            problem = replace(problem, noise_var=auto.noise_level(problem))
         found = estimator(problem, **options)
         return found | {
-            "channel": scaled(found["channel"], size[:, None, None]),
-            "noise_var": problem.noise_var * size.double().square(),
+            "channel": scaled(found["channel"], scale[:, None, None]),
+            "noise_var": problem.noise_var * scale.double().square(),
         }
 
     if len(Y) == 0:
-        return CompletionResult(Y if given.is_complex() else Y.real, noise.long(), noise)
-    found = in_chunks(solve, {"Y": Y, "seen": seen, "noise": noise}, 6 * Y[0].numel() * Y.element_size())
+        found = {"channel": Y, "rank": noise.long(), "noise_var": noise}
+    else:
+        bytes_each = _WORKING_COPIES * Y[0].numel() * Y.element_size()
+        found = in_chunks(solve, {"Y": Y, "seen": seen, "noise": noise}, bytes_each)
     channel = found.pop("channel")
     return CompletionResult(
-        channel if given.is_complex() else channel.real, found.pop("rank"), found.pop("noise_var"), found
+        channel=channel if given.is_complex() else channel.real,
+        rank=found.pop("rank"),
+        noise_var=found.pop("noise_var"),
+        details=found,
     )
 
 
@@ -101,13 +168,16 @@ def _checked_mask(mask: Any, Y: Tensor) -> Tensor:
     return marks.bool().expand(Y.shape)
 
 
-def _warn_of_gaps(seen: Tensor) -> None:
-    for member in (~seen.flatten(1).any(1)).nonzero()[:1, 0].tolist():
-        raise InputError(f"channel {member} has no samples.")
+def _check_coverage(seen: Tensor) -> None:
+    """Refuse a channel without samples, and warn of a row or a column without any."""
+    unsampled = (~seen.flatten(1).any(1)).nonzero()
+    if len(unsampled):
+        raise InputError(f"channel {int(unsampled[0])} has no samples.")
     for name, axis in (("row", 2), ("column", 1)):
-        if len(gaps := (~seen.any(axis)).nonzero()):
-            places = ", ".join(f"{name} {line} of channel {member}" for member, line in gaps[:5].tolist())
-            more = f" and {len(gaps) - 5} more" * (len(gaps) > 5)
-            warnings.warn(
-                f"no sample in {places}{more}, counting from 0. Only an array model can fill it in.", stacklevel=3
-            )
+        gaps = (~seen.any(axis)).nonzero()
+        if len(gaps) == 0:
+            continue
+        places = ", ".join(f"{name} {line} of channel {member}" for member, line in gaps[:_GAPS_NAMED].tolist())
+        if len(gaps) > _GAPS_NAMED:
+            places += f" and {len(gaps) - _GAPS_NAMED} more"
+        warnings.warn(f"no sample in {places}, counting from 0. Only an array model can fill it in.", stacklevel=3)

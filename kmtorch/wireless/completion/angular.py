@@ -1,5 +1,6 @@
-"""The angular dictionary of a pair of arrays, applied by FFT. The Kronecker matrix is never formed."""
+"""The angular dictionary of a pair of arrays, applied by FFT. The Kronecker matrix (13) is never formed."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -21,22 +22,28 @@ class Dictionary:
         check_integer("oversampling", self.oversampling, 1, 8)
 
     @property
+    def _axes(self) -> tuple[int, ...]:
+        return (*self.rx.shape, *self.tx.shape)
+
+    @property
     def sizes(self) -> list[int]:
-        return [n * self.oversampling for n in (*self.rx.shape, *self.tx.shape)]
+        """The grid's points along each axis of the receive array, and then of the transmit array."""
+        return [length * self.oversampling for length in self._axes]
 
     @property
     def shape(self) -> tuple[int, int]:
-        rows, columns = (side.size * self.oversampling ** len(side.shape) for side in (self.rx, self.tx))
-        return rows, columns
+        """(Gr, Gt), the number of directions on each side."""
+        rx_axes = len(self.rx.shape)
+        return math.prod(self.sizes[:rx_axes]), math.prod(self.sizes[rx_axes:])
 
     def analyse(self, matrix: Tensor) -> Tensor:
         """Each atom's inner product with ``matrix`` (B, Nr, Nt): (B, Gr, Gt)."""
-        spectrum = matrix.reshape(len(matrix), *self.rx.shape, *self.tx.shape)
-        return torch.fft.fftn(spectrum, self.sizes).reshape(len(matrix), *self.shape)
+        by_axis = matrix.reshape(len(matrix), *self._axes)
+        return torch.fft.fftn(by_axis, self.sizes).reshape(len(matrix), *self.shape)
 
     def synthesise(self, weights: Tensor) -> Tensor:
         """The adjoint of ``analyse``."""
-        whole = torch.fft.ifftn(weights.reshape(len(weights), *self.sizes), self.sizes, norm="forward")
-        return whole[(slice(None), *map(slice, (*self.rx.shape, *self.tx.shape)))].reshape(
-            -1, self.rx.size, self.tx.size
-        )
+        by_axis = weights.reshape(len(weights), *self.sizes)
+        lengthened = torch.fft.ifftn(by_axis, self.sizes, norm="forward")
+        real_elements = (slice(None), *map(slice, self._axes))
+        return lengthened[real_elements].reshape(-1, self.rx.size, self.tx.size)

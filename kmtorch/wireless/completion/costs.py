@@ -4,12 +4,19 @@ from torch import Tensor
 
 from kmtorch.solvers.dense import eigh
 
+# The randomised SVD that Table 1 counts.
+_SVD_EXPONENT = 2  # The paper's q.
+_SVD_OVERSAMPLING = 3  # The table's g. Section III-C4 has 10, which would count more flops.
+
 
 def gcg_alt_flops(rank: Tensor, sweeps: Tensor | float, density: Tensor | float, n_rx: int, n_tx: int) -> Tensor:
-    """With ``sweeps`` per rank, and the paper's randomised SVD with q = 2 and g = 3."""
-    growing = 8 * rank * (7 * 4 + 4 * density + 16) * n_rx * n_tx
-    refining = density * n_rx * n_tx * (16 * rank + 32) + (n_rx + n_tx) * (3 * rank**2 + 19 * rank + 8)
-    return growing + sweeps * rank * (rank + 1) / 3 * refining
+    """With ``sweeps`` per rank, and a randomised SVD with q = 2 and g = 3."""
+    svd = (2 * _SVD_EXPONENT + 3) * (_SVD_OVERSAMPLING + 1)
+    growing = 8 * rank * (svd + 4 * density + 16) * n_rx * n_tx
+    forming = density * n_rx * n_tx * (16 * rank + 32)
+    solving = (n_rx + n_tx) * (3 * rank**2 + 19 * rank + 8)
+    refining = sweeps * rank * (rank + 1) / 3 * (forming + solving)
+    return growing + refining
 
 
 def omp_flops(paths: Tensor, density: Tensor | float, n_rx: int, n_tx: int, atoms: int) -> Tensor:
@@ -19,5 +26,6 @@ def omp_flops(paths: Tensor, density: Tensor | float, n_rx: int, n_tx: int, atom
 
 def energy_rank(channel: Tensor, share: float = 0.95) -> Tensor:
     """How many singular values (B,) hold that ``share`` of the energy."""
-    running = eigh(channel @ channel.mH)[0].flip(1).cumsum(1)
+    energies, _ = eigh(channel @ channel.mH)
+    running = energies.flip(1).cumsum(1)
     return (running < share * running[:, -1:]).sum(1) + 1

@@ -13,6 +13,8 @@ from kmtorch.core.tensors import phasor
 from kmtorch.solvers.dense import singular_triplets
 from kmtorch.wireless.hybrid import nearest_unitary, pe_altmin
 
+_REALISING_ROUNDS = 6  # Chosen on simulated channels.
+
 
 def selector(entries: Tensor, antennas: int, chains: int, bits: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Analog (..., antennas, chains) and digital (chains, n) matrices whose product picks the ``entries`` (..., n).
@@ -22,21 +24,36 @@ def selector(entries: Tensor, antennas: int, chains: int, bits: int, like: Tenso
     """
     check_integer("the number of RF chains", chains, entries.shape[-1] + 1)
     check_integer("phase_bits", bits, 1, 16)
-    k = torch.arange(chains, dtype=torch.float64, device=like.device)
-    turns = (k * 2**bits // chains)[:, None] * k / 2**bits if chains <= 2**bits else (k > k[:, None]).double() / 2
-    base = phasor(2 * math.pi * turns) / math.sqrt(chains)
-    codes = entries.new_full((*entries.shape[:-1], antennas), chains - 1).scatter(
-        -1, entries, k[: entries.shape[-1]].long().expand_as(entries)
-    )
+    picked = entries.shape[-1]
+    phases = _invertible_phases(chains, bits, like.device)
+    own_rows = torch.arange(picked, device=like.device).expand_as(entries)
+    last_rows = entries.new_full((*entries.shape[:-1], antennas), chains - 1)
+    rows = last_rows.scatter(-1, entries, own_rows)
     dtype = like.dtype.to_complex()
-    return base.to(dtype)[codes], torch.linalg.inv(base)[:, : entries.shape[-1]].to(dtype)
+    analog = phases.to(dtype)[rows]  # (41)
+    digital = torch.linalg.inv(phases)[:, :picked].to(dtype)  # (38)
+    return analog, digital
+
+
+def _invertible_phases(chains: int, bits: int, device: torch.device) -> Tensor:
+    """A matrix (chains, chains) that ``bits``-bit phase shifters can make, in double precision."""
+    index = torch.arange(chains, dtype=torch.float64, device=device)
+    levels = 2**bits
+    if chains <= levels:
+        nodes = index * levels // chains  # The n_k of (40), spread around the circle.
+        turns = nodes[:, None] * index / levels  # (39)
+    else:
+        turns = (index > index[:, None]).double() / 2
+    return phasor(2 * math.pi * turns) / math.sqrt(chains)
 
 
 def uniform_sampling(streams: Streams, rows: int, columns: int, count: int) -> Tensor:
     """``count`` distinct rows for each column: (B, columns, count). The first picks cover all rows in turn."""
-    order = streams.uniform(columns, rows)
-    first = streams.permutations(rows)[:, torch.arange(columns, device=streams.device) % rows]
-    return order.scatter(2, first[..., None], 2).topk(count).indices
+    priorities = streams.uniform(columns, rows)
+    in_turn = torch.arange(columns, device=streams.device) % rows
+    first_picks = streams.permutations(rows)[:, in_turn]
+    above_all = 2
+    return priorities.scatter(2, first_picks[..., None], above_all).topk(count).indices
 
 
 @dataclass(frozen=True)
@@ -49,6 +66,7 @@ class Transceiver:
     steps: int
 
     def check(self, n_rx: int, n_tx: int) -> None:
+        """Refuse settings that arrays of these sizes cannot have."""
         check_integer("rx_chains", self.rx_chains, 2, n_rx)
         check_integer("tx_chains", self.tx_chains, 2, n_tx)
         check_integer("steps", self.steps, 1, n_rx // (self.rx_chains - 1))
@@ -57,15 +75,16 @@ class Transceiver:
         """Samples and their mask (B, Nr, Nt). ``noise`` (B, Nt, steps, Nr) reaches the antennas in each step."""
         n_rx, n_tx = channel.shape[1:]
         rows = uniform_sampling(streams, n_rx, n_tx, self.steps * (self.rx_chains - 1))
-        analog, digital = selector(
-            torch.arange(n_tx, device=channel.device)[:, None], n_tx, self.tx_chains, self.bits, channel
-        )
-        arriving = ((analog @ digital)[..., 0] @ channel.mT)[:, :, None] + noise
+        columns = torch.arange(n_tx, device=channel.device)[:, None]
+        analog, digital = selector(columns, n_tx, self.tx_chains, self.bits, channel)
+        precoders = (analog @ digital)[..., 0]
+        arriving = (precoders @ channel.mT)[:, :, None] + noise
         received = []
         for step, entries in enumerate(rows.split(self.rx_chains - 1, 2)):
             analog, digital = selector(entries, n_rx, self.rx_chains, self.bits, channel)
-            received.append((analog.conj() * arriving[:, :, step, :, None]).sum(2) @ digital.conj())
-        return _placed(torch.cat(received, 2), rows, n_rx)
+            at_chains = (analog.conj() * arriving[:, :, step, :, None]).sum(2)
+            received.append(at_chains @ digital.conj())  # (17)
+        return _placed(torch.cat(received, 2), rows, n_rx)  # (42)
 
     def features(self, n_rx: int, n_tx: int, like: Tensor) -> tuple[Tensor, Tensor]:
         """X_L (Nr, Nr) and X_R (Nt, Nt) for inductive completion: random, nearly unitary, and realisable.
@@ -73,37 +92,49 @@ class Transceiver:
         PE-AltMin realises a few columns at a time, and only roughly. Realising and making unitary therefore alternate,
         and the realised matrices are the features.
         """
-        streams, matrices = Streams(0, torch.zeros(1, dtype=torch.long, device=like.device), like.real.dtype), []
-        for size, chains, width in (
-            (n_rx, self.rx_chains, self.rx_chains - 1),
-            (n_tx, self.tx_chains, self.tx_chains // 2),
-        ):
-            X = singular_triplets(phasor(streams.uniform(size, size, high=2 * math.pi)), size)[0]
-            for _ in range(6):
-                X = torch.cat(
-                    [torch.matmul(*pe_altmin(part, chains, self.bits)) for part in nearest_unitary(X).split(width, 2)],
-                    2,
-                )
-            matrices.append(X[0] / X[0].norm(dim=0))
-        return matrices[0], matrices[1]
+        streams = Streams.shared(0, like)
+        rx_features = _realisable_unitary(streams, n_rx, self.rx_chains, self.bits, group=self.rx_chains - 1)
+        tx_features = _realisable_unitary(streams, n_tx, self.tx_chains, self.bits, group=self.tx_chains // 2)
+        return rx_features, tx_features
 
     def sample_features(
         self, channel: Tensor, noise: Tensor, streams: Streams, features: tuple[Tensor, Tensor]
     ) -> tuple[Tensor, Tensor]:
         """``sample_entries`` for X_L^H H X_R. A step takes one group of columns of X_L that are realised together."""
-        n_rx, width = channel.shape[1], self.rx_chains - 1
-        groups = uniform_sampling(streams, -(-n_rx // width), channel.shape[2], self.steps)
-        rows = groups[..., None] * width + torch.arange(width, device=channel.device)
-        outputs = pad(((channel @ features[1]).mT[:, :, None] + noise) @ features[0].conj(), (0, width))
-        samples, mask = _placed(outputs.gather(3, rows).flatten(2), rows.flatten(2), n_rx + width)
+        rx_features, tx_features = features
+        n_rx, n_tx = channel.shape[1:]
+        group = self.rx_chains - 1
+        groups = uniform_sampling(streams, math.ceil(n_rx / group), n_tx, self.steps)
+        rows = groups[..., None] * group + torch.arange(group, device=channel.device)
+        arriving = (channel @ tx_features).mT[:, :, None] + noise
+        outputs = arriving @ rx_features.conj()  # (73)
+        # The last group may reach beyond the array. Those rows are zeros, and are cut off at the end.
+        received = pad(outputs, (0, group)).gather(3, rows)
+        samples, mask = _placed(received.flatten(2), rows.flatten(2), n_rx + group)  # (74)
         return samples[:, :n_rx], mask[:, :n_rx]
 
 
+def _realisable_unitary(streams: Streams, size: int, chains: int, bits: int, group: int) -> Tensor:
+    """A nearly unitary matrix (size, size) with unit columns, which the hardware makes ``group`` at a time."""
+    random_phases = phasor(streams.uniform(size, size, high=2 * math.pi))
+    matrix = singular_triplets(random_phases, size)[0]  # As in Section III-D.
+    for _ in range(_REALISING_ROUNDS):
+        realised = []
+        for columns in nearest_unitary(matrix).split(group, 2):
+            analog, digital = pe_altmin(columns, chains, bits)
+            realised.append(analog @ digital)
+        matrix = torch.cat(realised, 2)
+    return matrix[0] / matrix[0].norm(dim=0)
+
+
 def _placed(values: Tensor, rows: Tensor, n_rx: int) -> tuple[Tensor, Tensor]:
+    """Samples and their mask (B, Nr, Nt), from each column's ``values`` at its ``rows``, both (B, Nt, count)."""
     samples = values.new_zeros(*rows.shape[:2], n_rx).scatter(2, rows, values)
-    return samples.mT.contiguous(), torch.zeros_like(samples, dtype=torch.bool).scatter(2, rows, True).mT.contiguous()
+    mask = torch.zeros_like(samples, dtype=torch.bool).scatter(2, rows, True)
+    return samples.mT.contiguous(), mask.mT.contiguous()
 
 
 def from_features(completed: Tensor, features: tuple[Tensor, Tensor]) -> Tensor:
     """H from X_L^H H X_R."""
-    return torch.linalg.inv(features[0].mH) @ completed @ torch.linalg.inv(features[1])
+    rx_features, tx_features = features
+    return torch.linalg.inv(rx_features.mH) @ completed @ torch.linalg.inv(tx_features)
