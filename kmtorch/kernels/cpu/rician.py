@@ -1,49 +1,112 @@
-"""The posterior update of ``wireless.alignment.belief``, in one pass."""
+"""The posterior update of ``wireless.alignment.belief``, fused. That module explains the model."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from kmtorch.kernels.cpu.simd import prange, threaded
 
+_SQUARINGS = 8  # exp(x) is a cubic in x / 2^8, squared eight times. Unlike a call of exp, this is vectorised.
+
+
+class _Numbers(NamedTuple):
+    """Constants in the belief's precision. A literal would widen the float32 loops to float64."""
+
+    misfit: float
+    scatter: float
+    floor: float  # Of the likelihood's exponent.
+    least: float  # Of a probability.
+    zero: float
+    half: float
+    one: float
+    two: float
+    three: float
+    shrink: float  # 2 to the power of minus _SQUARINGS.
+
+
+@numba.njit(fastmath=True, error_model="numpy", inline="always")
+def _exp(exponent: float, numbers: _Numbers) -> float:
+    one = numbers.one
+    x = exponent * numbers.shrink
+    power = one + x * (one + x * numbers.half * (one + x / numbers.three))
+    for _ in range(_SQUARINGS):
+        power *= power
+    return power
+
 
 @numba.njit(fastmath=True, error_model="numpy")
-def _member(belief: Any, snr: Any, reading: Any, tx: Any, rx: Any, numbers: Any, cells: Any, levels: Any) -> None:
-    misfit, scatter, floor, least, one, two, step, half = numbers
+def _weigh(
+    belief: np.ndarray, snr: np.ndarray, reading: float, tx: np.ndarray, rx: np.ndarray, numbers: _Numbers
+) -> None:
+    """Multiply one member's ``belief`` (levels, transmit cells, receive cells) by the likelihood of its ``reading``."""
+    one = numbers.one
+    two = numbers.two
     for level in range(belief.shape[0]):
         for i in range(belief.shape[1]):
-            gain, near, base = snr[level] * tx[0, i], snr[level] * misfit * tx[1, i], one + snr[level] * scatter
+            tx_signal = snr[level] * tx[0, i]
+            tx_misfit = snr[level] * numbers.misfit * tx[1, i]
+            background = one + snr[level] * numbers.scatter
             row = belief[level, i]
             for j in range(len(row)):
-                precision = one / (base + near * rx[1, j])
-                signal, seen = gain * rx[0, j] * precision, reading * precision
-                x = max(two * np.sqrt(signal * seen + one) - two - signal - seen, floor) * step
-                x = one + x * (one + x * half * (one + x / (one + two)))  # exp, by eight squarings
-                for _ in range(8):
-                    x *= x
-                row[j] *= precision * x
-    flat, totals = belief.reshape(len(belief), -1), cells.reshape(-1)
-    total = one - one
-    for value in belief.reshape(-1):
-        total += value
-    scale = one / total
-    for level in range(len(flat)):
-        total, row = one - one, flat[level]
+                precision = one / (background + tx_misfit * rx[1, j])
+                signal = tx_signal * rx[0, j] * precision
+                seen = reading * precision
+                log_bessel = two * np.sqrt(signal * seen + one) - two
+                exponent = max(log_bessel - signal - seen, numbers.floor)
+                row[j] *= precision * _exp(exponent, numbers)
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def _normalise(belief: np.ndarray, numbers: _Numbers, cells: np.ndarray, levels: np.ndarray) -> None:
+    """Scale one member's ``belief`` to sum to 1. Its marginals are added to ``cells`` and written to ``levels``."""
+    total = numbers.zero
+    for weight in belief.reshape(-1):
+        total += weight
+    scale = numbers.one / total
+
+    by_level = belief.reshape(len(belief), -1)
+    cell_totals = cells.reshape(-1)
+    for level in range(len(by_level)):
+        row = by_level[level]
+        level_total = numbers.zero
         for j in range(len(row)):
-            value = max(row[j] * scale, least)
-            row[j] = value
-            totals[j] += value
-            total += value
-        levels[level] = total
+            probability = max(row[j] * scale, numbers.least)
+            row[j] = probability
+            cell_totals[j] += probability
+            level_total += probability
+        levels[level] = level_total
 
 
 @threaded
 def update(
-    threads: int, belief: Any, rows: Any, snr: Any, reading: Any, tx: Any, rx: Any, model: Any, cells: Any, levels: Any
+    threads: int,
+    belief: np.ndarray,
+    rows: np.ndarray,
+    snr: np.ndarray,
+    reading: np.ndarray,
+    tx: np.ndarray,
+    rx: np.ndarray,
+    model: tuple[float, float, float, float, float],
+    cells: np.ndarray,
+    levels: np.ndarray,
 ) -> None:
-    real, (misfit, scatter, surprise) = belief.dtype.type, model
+    """Update the ``rows`` of ``belief`` in place, and fill in ``cells``, which must start at zero, and ``levels``."""
+    real = belief.dtype.type
+    misfit, scatter, surprise, reading_cap, least = model
     for k in prange(len(rows)):
-        floor = -surprise - min(reading[k], 40)
-        numbers = real(misfit), real(scatter), real(floor), real(1e-12), real(1), real(2), real(1 / 256), real(0.5)
-        _member(belief[rows[k]], snr[k], reading[k], tx[k], rx[k], numbers, cells[k], levels[k])
+        numbers = _Numbers(
+            misfit=real(misfit),
+            scatter=real(scatter),
+            floor=real(-surprise - min(reading[k], reading_cap)),
+            least=real(least),
+            zero=real(0),
+            half=real(0.5),
+            one=real(1),
+            two=real(2),
+            three=real(3),
+            shrink=real(0.5**_SQUARINGS),
+        )
+        member = belief[rows[k]]
+        _weigh(member, snr[k], reading[k], tx[k], rx[k], numbers)
+        _normalise(member, numbers, cells[k], levels[k])

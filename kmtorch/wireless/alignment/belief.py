@@ -5,98 +5,111 @@ cell, for the grid's coarseness, and a share of the path's power from all direct
 """
 
 import math
-from dataclasses import dataclass
-from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from kmtorch.core.backend import launch, use_kernels
 from kmtorch.core.batching import chunks
-from kmtorch.core.tensors import energy
 from kmtorch.kernels import cpu
-from kmtorch.wireless.alignment.link import Link
-from kmtorch.wireless.arrays import Array, sector_beams
+from kmtorch.wireless.alignment.sectors import SectorCodebook
 
-CELLS_PER_BEAM = 2
-LEVELS = 8
-MISFIT = 0.04
-SCATTER = 0.25
-_LEVEL_STEP = 2.2
-_SURPRISE = 14.0  # No one sounding can lower a hypothesis by more than e to this power.
+# The model of a reading. Chosen on simulated channels.
+LEVELS = 8  # How many powers the path may have.
+_TOP_LEVEL = 4  # The highest of them, over the channel's mean power.
+_LEVEL_STEP = 2.2  # The ratio of one to the next.
+MISFIT = 0.04  # The share that stands for the grid's coarseness.
+SCATTER = 0.25  # The share that stands for the other paths.
+
+# No hypothesis is ever ruled out. Chosen on simulated channels.
+_SURPRISE = 14.0  # A likelihood's exponent is at most this far below that of noise alone, which is -reading.
+_READING_CAP = 40.0  # In that floor, no reading counts as more than this.
+_LEAST_PROBABILITY = 1e-12
+
+# The model of the change between blocks. Chosen on simulated channels.
+_DRIFT_DECAY = 1.5  # The log of the chance of a change in power falls by this much a level.
+_RENEWAL_PER_MOVE = 0.1  # The chance of a new path, as a share of the chance of a move.
+_LEAST_RENEWAL = 1e-4
+
+_WORKING_COPIES = 8  # Derived: about how many arrays of the belief's size the torch update holds at once.
 
 
-@dataclass(frozen=True)
-class SectorCodebook:
-    """One array's candidate sounding ``beams`` (C, N), and what they mean for each of its cells (C, cells).
+class Marginals(NamedTuple):
+    """The probabilities of the ``cells`` (R, transmit cells, receive cells) and of the ``levels`` (R, levels)."""
 
-    ``gains`` is the power gain, ``nearby`` its largest value around the cell, and ``cover`` marks the sector.
-    ``final`` (N, cells) holds the gains of the DFT beams, and ``steps`` (cells, cells) a move by up to one beam.
-    """
-
-    beams: Tensor
-    gains: Tensor
-    nearby: Tensor
-    cover: Tensor
-    final: Tensor
-    steps: Tensor
-
-    def halves(self) -> Tensor:
-        """Two candidates that split the cells between them, as nearly as any do."""
-        distance = (self.cover.mean(1) - 0.5).abs()
-        first = distance.argmin(0, keepdim=True)
-        return torch.cat([first, (distance + (self.cover * self.cover[first]).mean(1)).argmin(0, keepdim=True)])
+    cells: Tensor
+    levels: Tensor
 
     @classmethod
-    def of(cls, array: Array, link: Link, codebook: Tensor) -> "SectorCodebook":
-        like, beams, covers, steps = link.noise_var, [], [], []
-        for n in array.shape:
-            cells = (torch.arange(n * CELLS_PER_BEAM, dtype=like.dtype, device=like.device) + 0.5) / CELLS_PER_BEAM
-            widths = sorted({min(2**k, n) for k in range(n.bit_length() + 1)})
-            firsts = [
-                torch.arange(0, n if w < n else 1, max(w // 2, 1), dtype=like.dtype, device=like.device) for w in widths
-            ]
-            sectors = list(zip(firsts, widths, strict=True))
-            beams.append(torch.cat([sector_beams(n, first, w, link.phase_bits is not None) for first, w in sectors]))
-            covers.append(torch.cat([(cells - first[:, None]) % n < w for first, w in sectors]).to(like.dtype))
-            steps.append(((cells[:, None] - cells + 1.01) % n <= 2.02).to(like.dtype))
-        joined, cover, step = (reduce(torch.kron, parts) for parts in (beams, covers, steps))
-        joined, grid = link.realised(joined), array.grid(CELLS_PER_BEAM, like)
-        spacing = 1 - grid.amax(0)
-        centres = grid - (CELLS_PER_BEAM - 1) / 2 * spacing
-
-        def gains(beams: Tensor, shift: float) -> Tensor:
-            return energy(beams.conj() @ array.response(centres + shift * spacing).T)
-
-        nearby = torch.stack([gains(joined, shift) for shift in (-1, -0.5, 0, 0.5, 1)]).amax(0)
-        return cls(joined, gains(joined, 0), nearby, cover, gains(codebook, 0), step / step.sum(1, keepdim=True))
+    def of(cls, belief: Tensor) -> "Marginals":
+        return cls(belief.sum(1), belief.sum((2, 3)))
 
 
 def path_powers(like: Tensor) -> tuple[Tensor, Tensor]:
-    """The levels of the path's power, and their probabilities under Rayleigh fading."""
-    powers = 4 * _LEVEL_STEP ** torch.arange(1 - LEVELS, 1, dtype=like.dtype, device=like.device)
-    above = (-powers[:-1] * math.sqrt(_LEVEL_STEP)).exp()
-    return powers, -torch.cat([like.new_ones(1), above, like.new_zeros(1)]).diff()
+    """The levels of the path's power, and their probabilities under Rayleigh fading: (levels,) each."""
+    exponents = torch.arange(1 - LEVELS, 1, dtype=like.dtype, device=like.device)
+    powers = _TOP_LEVEL * _LEVEL_STEP**exponents
+    boundaries = powers[:-1] * math.sqrt(_LEVEL_STEP)
+    chance_above = torch.cat([like.new_ones(1), (-boundaries).exp(), like.new_zeros(1)])
+    return powers, -chance_above.diff()
 
 
-def update(belief: Tensor, rows: Tensor, snr: Tensor, reading: Tensor, tx: Tensor, rx: Tensor) -> tuple[Tensor, Tensor]:
-    """Multiply the ``rows`` (R,) of ``belief`` by the Rician likelihood of ``reading`` (R,), a power over the noise.
+def prior(chances: Tensor, tx: SectorCodebook, rx: SectorCodebook) -> Tensor:
+    """One member's belief before any sounding: the levels have these ``chances``, and all cells are alike."""
+    weights = chances[:, None, None].expand(-1, len(tx.steps), len(rx.steps))
+    return weights / weights.sum()
 
-    ``snr`` (R, levels) is the path's power over the noise. ``tx`` and ``rx`` (R, 2, cells) are the sounded beams'
-    gains and nearby gains. Returns the new probabilities of the cells (R, cells, cells) and the levels (R, levels).
+
+def aged(belief: Tensor, fresh: Tensor, tx: SectorCodebook, rx: SectorCodebook, mobility: float) -> Tensor:
+    """One block later: the path may have moved, its power has drifted, and it may have given way to a ``fresh`` one."""
+    moved = belief.lerp(tx.steps.T @ belief @ rx.steps, mobility)
+
+    levels = torch.arange(LEVELS, dtype=belief.dtype, device=belief.device)
+    distances = (levels[:, None] - levels).abs()
+    log_chances = fresh.sum((1, 2)).log()
+    drift = (log_chances / 2 - _DRIFT_DECAY * distances).softmax(1)
+    drifted = torch.einsum("kl,bkij->blij", drift, moved)
+
+    renewal = _RENEWAL_PER_MOVE * mobility + _LEAST_RENEWAL
+    return drifted.lerp(fresh, renewal).contiguous()  # The kernel writes to it.
+
+
+def update(belief: Tensor, rows: Tensor, snr: Tensor, reading: Tensor, tx: Tensor, rx: Tensor) -> Marginals:
+    """Apply Bayes' rule to some members of ``belief``, in place, and return their new marginals.
+
+    Args:
+        belief: The beliefs of all members.
+        rows: The members that were sounded (R,).
+        snr: The path's power over the noise at each level (R, levels).
+        reading: The received power over the noise (R,).
+        tx: The sounded transmit beam's gains and nearby gains (R, 2, cells).
+        rx: The same for the receive beam.
     """
-    cells, levels = belief.new_zeros(len(rows), *belief.shape[2:]), torch.empty_like(snr)
+    cells = belief.new_zeros(len(rows), *belief.shape[2:])
+    levels = torch.empty_like(snr)
     if use_kernels(belief):
-        launch(cpu.rician.update, belief, rows, snr, reading, tx, rx, (MISFIT, SCATTER, _SURPRISE), cells, levels)
-        return cells, levels
-    for chunk in chunks(len(rows), 8 * belief[:1].numel() * belief.element_size(), belief.device):
-        scale, power = snr[chunk, :, None, None], reading[chunk, None, None, None]
-        gain, near = (tx[chunk, :, :, None] * rx[chunk, :, None]).split(1, 1)
-        precision = 1 / (1 + scale * (MISFIT * near + SCATTER))
-        signal, seen = scale * gain * precision, power * precision
-        # log I0(x) is close to sqrt(x^2 + 4) - 2.
-        exponent = (2 * (signal * seen + 1).sqrt() - 2 - signal - seen).clamp_min(-_SURPRISE - power.clamp_max(40))
-        part = belief[rows[chunk]] * precision * exponent.exp()
-        part = (part / part.sum((1, 2, 3), keepdim=True)).clamp_min(1e-12)
-        belief[rows[chunk]], cells[chunk], levels[chunk] = part, part.sum(1), part.sum((2, 3))
-    return cells, levels
+        model = (MISFIT, SCATTER, _SURPRISE, _READING_CAP, _LEAST_PROBABILITY)
+        launch(cpu.rician.update, belief, rows, snr, reading, tx, rx, model, cells, levels)
+        return Marginals(cells, levels)
+    bytes_each = _WORKING_COPIES * belief[:1].numel() * belief.element_size()
+    for chunk in chunks(len(rows), bytes_each, belief.device):
+        posterior = _posterior(belief[rows[chunk]], snr[chunk], reading[chunk], tx[chunk], rx[chunk])
+        belief[rows[chunk]] = posterior
+        cells[chunk], levels[chunk] = Marginals.of(posterior)
+    return Marginals(cells, levels)
+
+
+def _posterior(belief: Tensor, snr: Tensor, reading: Tensor, tx: Tensor, rx: Tensor) -> Tensor:
+    """``belief`` times the Rician likelihood, precision exp(-signal - seen) I0(2 sqrt(signal seen)), normalised."""
+    snr = snr[:, :, None, None]
+    reading = reading[:, None, None, None]
+    gain, nearby = (tx[:, :, :, None] * rx[:, :, None]).split(1, 1)
+    precision = 1 / (1 + snr * (MISFIT * nearby + SCATTER))
+    signal = snr * gain * precision
+    seen = reading * precision
+    log_bessel = 2 * (signal * seen + 1).sqrt() - 2  # log I0(x) is close to sqrt(x^2 + 4) - 2.
+    floor = -_SURPRISE - reading.clamp_max(_READING_CAP)
+    exponent = (log_bessel - signal - seen).clamp_min(floor)
+    weights = belief * precision * exponent.exp()
+    return (weights / weights.sum((1, 2, 3), keepdim=True)).clamp_min(_LEAST_PROBABILITY)
