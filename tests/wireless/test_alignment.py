@@ -1,3 +1,4 @@
+import inspect
 from types import SimpleNamespace
 
 import pytest
@@ -9,7 +10,7 @@ from kmtorch import InputError
 from kmtorch.kolmogorov.learning.blocks import SolverSettings
 from kmtorch.kolmogorov.learning.small_models import fit_many
 from kmtorch.solvers.bqp import METHODS as SOLVERS
-from kmtorch.wireless.alignment import METHODS, SimulatedSound, align_beams
+from kmtorch.wireless.alignment import METHODS, SimulatedSound, align_beams, track_beams
 from kmtorch.wireless.alignment.kolmogorov import next_pattern
 from kmtorch.wireless.arrays import Array
 
@@ -31,19 +32,21 @@ def test_a_clear_path_on_the_grid_is_found(method, rx, tx):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_km_takes_any_solver(solver):
-    result, _ = aligned(
-        channels("off_grid", 3, 8, 8), "km", 8, 8, 1.0, solver=solver, dim=4, rounds=3, sampling=0.5, threshold_db=3
-    )
+    H = channels("off_grid", 3, 8, 8)
+    result, _ = aligned(H, "km", 8, 8, 1.0, solver=solver, dim=4, rounds=3, sampling=0.5, threshold_db=3)
     found = result.details
     assert found["mask"].any(1).all() and found["mask"].any(2).all()
     assert result.soundings.tolist() == [32 * 8] * 3
-    observed, predicted = (found[name][found["mask"]] for name in ("observed", "predicted"))
+    observed = found["observed"][found["mask"]]
+    predicted = found["predicted"][found["mask"]]
     assert (predicted - observed).square().mean() < (0.1 if solver == "lanczos_gd" else observed.square().mean())
 
 
 def test_models_in_a_batch_are_independent():
-    targets, mask = streams(5).uniform(6, 7).double(), streams(5, 1).uniform(6, 7) < 0.7
-    together, alone = (fit_many(targets[rows], mask[rows], 3, 5, SolverSettings(), 0) for rows in (slice(5), [3]))
+    targets = streams(5).uniform(6, 7).double()
+    mask = streams(5, 1).uniform(6, 7) < 0.7
+    together = fit_many(targets, mask, 3, 5, SolverSettings(), 0)
+    alone = fit_many(targets[[3]], mask[[3]], 3, 5, SolverSettings(), 0)
     torch.testing.assert_close((together[0] @ together[1].mT)[3], (alone[0] @ alone[1].mT)[0])
 
 
@@ -60,12 +63,16 @@ def test_a_good_beam_implies_those_with_more_events():
 
 
 def test_phase_shifters_alone():
-    H, sides = channels("off_grid", 50, 8, 8), []
+    H = channels("off_grid", 50, 8, 8)
     inner = SimulatedSound(H, 0.01, streams(50))
-    result = align_beams(
-        lambda f, w: sides.append(f) or inner(f, w), batch=50, n_tx=8, n_rx=8, noise_var=0.01, phase_bits=3
-    )
-    assert set((torch.cat(sides, 1).abs().square() * 8).round(decimals=3).unique().tolist()) <= {0, 1}
+    precoders = []
+
+    def sound(f, w):
+        precoders.append(f)
+        return inner(f, w)
+
+    result = align_beams(sound, batch=50, n_tx=8, n_rx=8, noise_var=0.01, phase_bits=3)
+    assert set((torch.cat(precoders, 1).abs().square() * 8).round(decimals=3).unique().tolist()) <= {0, 1}
     book = Array((8,)).codebook(H)
     assert (result.details["pair"] == (book @ H.mT @ book.mH).abs().flatten(1).argmax(1)).float().mean() > 0.6
 
@@ -108,3 +115,14 @@ def test_a_wrong_sound_is_named():
 def test_the_readings_may_have_any_unit():
     H = channels("on_grid", 20, 8, 8).sgn()
     assert aligned(1e-4 * H, "auto", 8, 8, 1e-10, mean_power=1e-8)[1].tolist() == pytest.approx([64e-8] * 20, rel=1e-3)
+
+
+@pytest.mark.parametrize("function", [align_beams, track_beams])
+def test_the_options_of_every_method_are_in_the_signature(function):
+    assert {"seed", "phase_bits", "device", "dtype"} <= set(inspect.signature(function).parameters)
+
+
+def test_nnm_has_the_options_of_km_without_the_solvers():
+    assert METHODS.options("nnm") | {"solver": "auto", "simplex": "auto"} == METHODS.options("km")
+    with pytest.raises(InputError, match="option of nnm"):
+        aligned(channels("on_grid", 2, 4, 4), "nnm", 4, 4, solver="dmo")

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kmtorch.core.batching import State
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
-from kmtorch.released.retired import method_from
+from kmtorch.core.methods import MethodTable
 from kmtorch.wireless.alignment.adaptive import auto
 from kmtorch.wireless.alignment.kolmogorov import km, nnm
 from kmtorch.wireless.alignment.link import Link, SimulatedSound, Sound
@@ -21,18 +22,52 @@ from kmtorch.wireless.inputs import non_negative
 
 __all__ = ["METHODS", "TRACKERS", "AlignmentResult", "SimulatedSound", "align_beams", "track_beams"]
 
-METHODS: dict[str, Callable[..., State]] = {
-    method.__name__: method for method in (auto, km, nnm, exhaustive, random, best_sounded, hierarchical)
-}
-TRACKERS: dict[str, Callable[..., State]] = {method.__name__: method for method in (auto, km, nnm, neighbours, realign)}
+METHODS: MethodTable[Callable[..., State]] = MethodTable(
+    "alignment",
+    {
+        "auto": auto,
+        "km": km,
+        "nnm": nnm,
+        "exhaustive": exhaustive,
+        "random": random,
+        "best_sounded": best_sounded,
+        "hierarchical": hierarchical,
+    },
+)
+TRACKERS: MethodTable[Callable[..., State]] = MethodTable(
+    "tracking",
+    {"auto": auto, "km": km, "nnm": nnm, "neighbours": neighbours, "realign": realign},
+)
+
+# The detail by which a tracker knows a result that it can go on from. The others need only the pair.
+_CARRIED_OVER = {"auto": "belief", "km": "psi", "nnm": "psi"}
 
 
 @dataclass(frozen=True)
 class AlignmentResult:
-    """``precoder`` (B, Nt) and ``combiner`` (B, Nr) from the DFT codebook, and the slots used, ``soundings`` (B,).
+    """The pair of DFT beams that ``align_beams`` or ``track_beams`` chose for each of B links.
 
-    ``failed`` (B,) marks members for which ``sound`` gave something other than a power. ``details`` holds the number
-    of the chosen ``"pair"``, tx * Nr + rx, and what the method learned.
+    Attributes:
+        precoder: The transmit beam f (B, Nt), of unit norm.
+        combiner: The receive beam w (B, Nr), of unit norm.
+        soundings: The slots used (B,).
+        failed: Marks the links for which ``sound`` gave something other than a power (B,).
+        details: The number of the chosen ``"pair"`` (B,), which is tx * Nr + rx, and what the method learned.
+            ``auto`` adds its ``"belief"`` (B, levels, transmit cells, receive cells). ``km`` and ``nnm`` add
+            ``"theta"`` (B, Nt, D) and ``"psi"`` (B, Nr, D); the ``"mask"`` of the pairs sounded, and the
+            ``"observed"`` and ``"predicted"`` chances (B, Nt, Nr) of reaching the ``"threshold"`` (B,). A method that
+            may repeat its pairs counts the distinct ones in ``"pairs_sounded"`` (B,).
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import SimulatedSound, Streams, align_beams, draw_channels
+        >>> streams = Streams(0, torch.arange(3))
+        >>> sound = SimulatedSound(draw_channels("off_grid", streams, 4, 8), 0.1, streams)
+        >>> found = align_beams(sound, batch=3, n_tx=8, n_rx=4, noise_var=0.1, method="exhaustive")
+        >>> found.precoder.shape, found.combiner.shape
+        (torch.Size([3, 8]), torch.Size([3, 4]))
+        >>> found.soundings.tolist()
+        [32, 32, 32]
     """
 
     precoder: Tensor
@@ -46,23 +81,63 @@ def align_beams(
     sound: Sound,
     *,
     batch: int,
-    n_tx: Any,
-    n_rx: Any,
-    noise_var: Any,
+    n_tx: int | tuple[int, ...] | Array,
+    n_rx: int | tuple[int, ...] | Array,
+    noise_var: float | Tensor | np.ndarray,
     block_length: int = 512,
     method: str = "auto",
+    seed: int = 0,
+    phase_bits: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
     **options: Any,
 ) -> AlignmentResult:
-    """Choose a pair of DFT beams for each of ``batch`` links.
+    """Find the DFT beams f and w with the highest |w^H H f|^2 on each of B links, from noisy received powers alone.
 
-    ``sound(precoders (B, K, Nt), combiners (B, K, Nr))`` returns the received powers (B, K), at one slot each. A beam
-    has unit norm, or is zero to skip the slot. ``n_tx`` and ``n_rx`` are counts, or (rows, columns).
+    Args:
+        sound: Takes precoders (B, K, Nt) and combiners (B, K, Nr), and returns the received powers (B, K), at one slot
+            each. A beam has unit norm, or is zero to skip the slot. ``SimulatedSound`` is one.
+        batch: The number of links, B.
+        n_tx: The transmit array: a count, (rows, columns) or an ``Array``.
+        n_rx: The receive array, likewise.
+        noise_var: The variance of the noise in a received sample: a number, or (B,).
+        block_length: The slots in a block, which sounding and data share. Only ``auto`` plans by it.
+        method: One of these, with its options in brackets.
 
-    Beside its own ``options``, every method takes ``seed``, ``phase_bits`` to use phase shifters alone, and the
-    ``device`` and real ``dtype`` of the beams, which by default are those of ``noise_var`` if it is a tensor.
+            - ``auto`` (``mean_power``): keeps a posterior over the strongest path, sounds the sectors that tell the
+              most, and stops when a slot costs more rate than it may gain. Unless the entries of H have unit mean
+              power, give theirs, within about 6 dB. It takes up to 16,384 pairs.
+            - ``km`` (``dim``, ``sampling``, ``repeats``, ``threshold_db``, ``rounds``, ``solver``, ``simplex``,
+              ``break_ties``): sounds a share of the pairs, and predicts the rest with a Kolmogorov model.
+            - ``nnm`` (as ``km``, without the two solvers): the same with psi anywhere in [0, 1].
+            - ``exhaustive``: every pair once.
+            - ``random`` (``sampling``): a share of the pairs, once each.
+            - ``best_sounded`` (``sampling``, ``repeats``): the soundings of ``km``, and no model.
+            - ``hierarchical`` (``branching``): splits the best sector until it is one beam wide.
+        seed: For the method's random choices, which all links share.
+        phase_bits: Make every beam with phase shifters of this resolution. Without it, wide beams use amplitudes too.
+        device: Where the beams are. By default that of ``noise_var`` if it is a tensor, and otherwise the CPU.
+        dtype: The beams' real precision. By default float32, or float64 if ``noise_var`` is such a tensor.
+        options: The method's own options. ``kmtorch methods alignment`` lists their defaults.
+
+    Returns:
+        An ``AlignmentResult``: ``precoder`` (B, Nt), ``combiner`` (B, Nr), the slots used in ``soundings`` (B,),
+        ``failed`` (B,) and the method's ``details``.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import SimulatedSound, Streams, align_beams, draw_channels
+        >>> streams = Streams(0, torch.arange(20))
+        >>> sound = SimulatedSound(draw_channels("off_grid", streams, 16, 16), 0.1, streams)
+        >>> found = align_beams(sound, batch=20, n_tx=16, n_rx=16, noise_var=0.1)
+        >>> found.precoder.shape
+        torch.Size([20, 16])
+        >>> bool(found.soundings.float().mean() < 64)  # There are 256 pairs.
+        True
     """
-    link, options = _link(sound, batch, n_tx, n_rx, noise_var, block_length, **options)
-    return _result(link, method_from("alignment", METHODS, method, options)(link, **options))
+    link = _link(sound, batch, n_tx, n_rx, noise_var, block_length, seed, phase_bits, device, dtype)
+    align = METHODS.find(method, options)
+    return _result(link, align(link, **options))
 
 
 def track_beams(
@@ -70,48 +145,96 @@ def track_beams(
     previous: AlignmentResult | None,
     *,
     batch: int,
-    n_tx: Any,
-    n_rx: Any,
-    noise_var: Any,
+    n_tx: int | tuple[int, ...] | Array,
+    n_rx: int | tuple[int, ...] | Array,
+    noise_var: float | Tensor | np.ndarray,
     block_length: int = 512,
     method: str = "auto",
+    seed: int = 0,
+    phase_bits: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
     **options: Any,
 ) -> AlignmentResult:
-    """``align_beams`` for one block of a moving channel, given the same method's result for the ``previous`` one."""
-    link, options = _link(sound, batch, n_tx, n_rx, noise_var, block_length, **options)
-    tracker = method_from("tracking", TRACKERS, method, options)
-    if previous is not None:
-        needed = {"auto": "belief", "km": "psi", "nnm": "psi"}.get(method, "pair")
-        shapes = previous.precoder.shape, previous.combiner.shape
-        if needed not in previous.details or shapes != ((batch, link.tx.size), (batch, link.rx.size)):
-            raise InputError(f"previous must be a result of the method {method} for the same links.")
-    return _result(link, tracker(link, None if previous is None else previous.details, **options))
+    """``align_beams`` for one block of B moving channels, which saves slots by using what the last block found.
+
+    Args:
+        sound: Takes precoders (B, K, Nt) and combiners (B, K, Nr), and returns this block's received powers (B, K), at
+            one slot each. A beam has unit norm, or is zero to skip the slot.
+        previous: The same method's result for the last block, or None for the first.
+        batch: The number of links, B.
+        n_tx: The transmit array: a count, (rows, columns) or an ``Array``.
+        n_rx: The receive array, likewise.
+        noise_var: The variance of the noise in a received sample: a number, or (B,).
+        block_length: The slots in a block, which sounding and data share.
+        method: One of these, with its options in brackets.
+
+            - ``auto`` (``mobility``, ``mean_power``): carries its posterior over. ``mobility`` is the assumed chance
+              that the path has moved by up to a beam.
+            - ``km`` (``alpha``, and those in ``align_beams``): sounds the pairs that were good in at least the share
+              ``alpha`` of their repeats, those that they imply, and those around the last choice.
+            - ``nnm`` (as ``km``, without the two solvers): the same with psi anywhere in [0, 1].
+            - ``neighbours`` (``repeats``): sounds the last pair and those around it. ``auto`` aligns the first block.
+            - ``realign``: ``auto`` afresh in every block.
+        seed: For the method's random choices, which all links share.
+        phase_bits: Make every beam with phase shifters of this resolution. Without it, wide beams use amplitudes too.
+        device: Where the beams are. By default that of ``noise_var`` if it is a tensor, and otherwise the CPU.
+        dtype: The beams' real precision. By default float32, or float64 if ``noise_var`` is such a tensor.
+        options: The method's own options. ``kmtorch methods tracking`` lists their defaults.
+
+    Returns:
+        An ``AlignmentResult``, to pass on to the next block: ``precoder`` (B, Nt), ``combiner`` (B, Nr), this block's
+        slots in ``soundings`` (B,), ``failed`` (B,) and the method's ``details``.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import SimulatedSound, Streams, draw_channels, track_beams
+        >>> streams = Streams(0, torch.arange(20))
+        >>> sound = SimulatedSound(draw_channels("off_grid", streams, 16, 16), 1.0, streams)
+        >>> links = {"batch": 20, "n_tx": 16, "n_rx": 16, "noise_var": 1.0}
+        >>> first = track_beams(sound, None, **links)
+        >>> second = track_beams(sound, first, **links)
+        >>> bool(second.soundings.sum() < first.soundings.sum())
+        True
+    """
+    link = _link(sound, batch, n_tx, n_rx, noise_var, block_length, seed, phase_bits, device, dtype)
+    track = TRACKERS.find(method, options)
+    if previous is None:
+        return _result(link, track(link, None, **options))
+    _check_previous(previous, link, method)
+    return _result(link, track(link, previous.details, **options))
 
 
 def _link(
     sound: Sound,
     batch: int,
-    n_tx: Any,
-    n_rx: Any,
-    noise_var: Any,
+    n_tx: int | tuple[int, ...] | Array,
+    n_rx: int | tuple[int, ...] | Array,
+    noise_var: float | Tensor | np.ndarray,
     block_length: int,
-    seed: int = 0,
-    phase_bits: int | None = None,
-    device: Any = None,
-    dtype: torch.dtype | None = None,
-    **options: Any,
-) -> tuple[Link, dict[str, Any]]:
+    seed: int,
+    phase_bits: int | None,
+    device: torch.device | str | None,
+    dtype: torch.dtype | None,
+) -> Link:
     check_integer("batch", batch)
     check_integer("block_length", block_length, 1)
     check_integer("seed", seed)
     given = noise_var if isinstance(noise_var, Tensor) else torch.zeros((), dtype=torch.float32, device="cpu")
-    like = given.new_zeros(
-        (), dtype=dtype or torch.promote_types(given.dtype, torch.float32), device=device or given.device
-    )
+    dtype = dtype or torch.promote_types(given.dtype, torch.float32)
+    like = given.new_zeros((), dtype=dtype, device=device or given.device)
     noise = non_negative("noise_var", noise_var, (batch,), like)
-    return Link(sound, Array.of("n_tx", n_tx), Array.of("n_rx", n_rx), noise, block_length, phase_bits, seed), options
+    return Link(sound, Array.of("n_tx", n_tx), Array.of("n_rx", n_rx), noise, block_length, phase_bits, seed)
+
+
+def _check_previous(previous: AlignmentResult, link: Link, method: str) -> None:
+    same_method = _CARRIED_OVER.get(method, "pair") in previous.details
+    same_tx = previous.precoder.shape == (link.batch, link.tx.size)
+    same_rx = previous.combiner.shape == (link.batch, link.rx.size)
+    if not (same_method and same_tx and same_rx):
+        raise InputError(f"previous must be a result of the method {method} for the same links.")
 
 
 def _result(link: Link, found: State) -> AlignmentResult:
-    tx, rx = found["pair"] // link.rx.size, found["pair"] % link.rx.size
-    return AlignmentResult(link.codebooks[0][tx], link.codebooks[1][rx], link.soundings, link.failed, found)
+    precoder, combiner = link.beams_of(found["pair"])
+    return AlignmentResult(precoder, combiner, link.soundings, link.failed, found)

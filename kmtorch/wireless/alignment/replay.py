@@ -1,9 +1,12 @@
-"""Choosing one beam of a fixed codebook from a few soundings, given full sweeps recorded at the same site."""
+"""Choosing one beam of a fixed codebook from a few soundings, given full sweeps recorded at the same site.
+
+A method takes those sweeps in dB, the ``history`` (sweeps, beams), and the ``budget``. It returns a ``Policy``.
+"""
 
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,19 +14,38 @@ from torch import Tensor
 
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError, naming
+from kmtorch.core.methods import MethodTable, shares_options
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import as_tensor
-from kmtorch.io.array_files import read_arrays
+from kmtorch.io.array_files import ArrayFile, read_arrays
 from kmtorch.io.files import PathLike
 from kmtorch.kolmogorov.learning.blocks import SolverSettings
 from kmtorch.kolmogorov.learning.small_models import fit_many, fit_rows
-from kmtorch.released.retired import method_from
 from kmtorch.wireless.inputs import non_negative
 
-# From the levels in dB (B, beams) and the mask of those sounded: how promising each beam is.
+_PARTS = 10  # A file that names no passes is cut into this many.
+_KM_ROUNDS = 10  # The alignment paper's I_BCD.
+
+# Heuristics: neither from a paper nor derived, and with no record of the sweeps that they were chosen on.
+_REFINEMENTS = 4  # The most soundings that hierarchical keeps back from its coarse sweep.
+_ROOM_WEIGHT = 1.9  # Of a beam's distance from those sounded, against its distance from the best.
+_KM_SWEEPS = 600  # A longer history is thinned to this many sweeps or fewer.
+_KM_RIDGE = 0.01  # On the theta of a new sweep.
+_AUTO_SWEEPS = 2000  # As for km.
+_AUTO_OPENING = 3  # The most evenly spaced beams that auto starts with.
+_NOISE_SHARE = 0.05  # The misfit that is put down to noise, as a share of a beam's variance over the history.
+_CLOSENESS_DECAY = 0.7  # The log of a beam's worth falls by this much for each dB below its sweep's best.
+_POWER_FLOOR = 1e-3  # No reading counts as less than this share of the weakest in the history.
+
+# From the levels in dB (B, beams) and the mask of those sounded: how promising each beam is (B, beams).
 Promise = Callable[[Tensor, Tensor], Tensor]
-# How many evenly spaced beams to sound first, and how to choose the rest.
-Policy = tuple[int, Promise]
+
+
+class Policy(NamedTuple):
+    """Sound ``opening`` evenly spaced beams, and from then on the beam with the highest ``promise``."""
+
+    opening: int
+    promise: Promise
 
 
 def read_sweeps(path: PathLike) -> tuple[Tensor, Tensor]:
@@ -34,22 +56,11 @@ def read_sweeps(path: PathLike) -> tuple[Tensor, Tensor]:
     file = read_arrays(path)
     with naming(path):
         powers = as_tensor("powers", file.get("powers", "pwr", sole=True)).double()
-        if powers.dim() != 2 or len(powers) < 10 or powers.shape[1] < 2:
-            raise InputError(
-                f"the powers must have shape (sweeps, beams), with 10 sweeps or more, not {tuple(powers.shape)}."
-            )
-        non_negative("powers", powers, powers.shape, powers, positive=True)
-    beside = Path(path).with_name(re.sub(r"unit\d+_pwr_\d+ghz", "seq_index", Path(path).name))
-    passes = (
-        read_arrays(beside).get("seq_index", sole=True)
-        if beside != Path(path) and beside.exists()
-        else file.optional("seq_index")
-    )
-    passes = (
-        np.arange(len(powers)) * 10 // len(powers)
-        if passes is None
-        else np.unique(passes.ravel(), return_inverse=True)[1]
-    )
+        shape = tuple(powers.shape)
+        if len(shape) != 2 or shape[0] < _PARTS or shape[1] < 2:
+            raise InputError(f"the powers must have shape (sweeps, beams), with {_PARTS} sweeps or more, not {shape}.")
+        non_negative("powers", powers, shape, powers, positive=True)
+    passes = _pass_numbers(Path(path), file, len(powers))
     if len(passes) != len(powers) or passes.max() == 0:
         raise InputError(
             f"{path}: seq_index must name the pass of each of the {len(powers)} sweeps, and two passes or more."
@@ -57,57 +68,91 @@ def read_sweeps(path: PathLike) -> tuple[Tensor, Tensor]:
     return powers[passes % 2 == 0], powers[passes % 2 == 1]
 
 
+def _pass_numbers(path: Path, file: ArrayFile, sweeps: int) -> np.ndarray:
+    """The pass of each sweep, counted from 0."""
+    beside = path.with_name(re.sub(r"unit\d+_pwr_\d+ghz", "seq_index", path.name))
+    has_own_file = beside != path and beside.exists()
+    names = read_arrays(beside).get("seq_index", sole=True) if has_own_file else file.optional("seq_index")
+    if names is None:
+        return np.arange(sweeps) * _PARTS // sweeps
+    return np.unique(names.ravel(), return_inverse=True)[1]
+
+
 def uniform(history: Tensor, budget: int) -> Policy:
     """Evenly spaced beams."""
-    return budget, lambda levels, mask: levels
+    return Policy(budget, lambda levels, mask: levels)
 
 
 def random(history: Tensor, budget: int, *, seed: int = 0) -> Policy:
-    order = Streams(seed, history.new_zeros(1, dtype=torch.long)).uniform(history.shape[1]).to(history)
-    return 0, lambda levels, mask: order.expand_as(levels)
+    """Beams in a random order, which all members share."""
+    stream = Streams.shared(seed, history[0].float())
+    priorities = stream.uniform(history.shape[1]).to(history)
+    return Policy(0, lambda levels, mask: priorities.expand_as(levels))
 
 
 def hierarchical(history: Tensor, budget: int) -> Policy:
     """A coarse sweep, then the middle of the wider gap beside the best beam so far."""
-    places = torch.arange(history.shape[1], dtype=history.dtype, device=history.device)
+    beams = torch.arange(history.shape[1], dtype=history.dtype, device=history.device)
+    distances = (beams[:, None] - beams).abs()
 
     def promise(levels: Tensor, mask: Tensor) -> Tensor:
         best = levels.masked_fill(~mask, -torch.inf).argmax(1, keepdim=True)
-        room = (places[:, None] - places).abs().masked_fill(~mask[:, None], torch.inf).amin(2)
-        return 1.9 * room - (places - best).abs()
+        room = distances.masked_fill(~mask[:, None], torch.inf).amin(2)
+        return _ROOM_WEIGHT * room - (beams - best).abs()
 
-    return max(budget - 4, (budget + 1) // 2), promise
+    return Policy(max(budget - _REFINEMENTS, (budget + 1) // 2), promise)
 
 
 def km(history: Tensor, budget: int, relaxed: bool = False, *, dim: int = 16) -> Policy:
     """A sweep plays the user and a beam the item. Theta is refitted, and the best prediction is sounded next."""
-    low, span = history.min(), (history.max() - history.min()).clamp_min(1e-9)
-    targets = ((history[:: 1 + len(history) // 600] - low) / span)[None]
-    psi = fit_many(targets, torch.ones_like(targets, dtype=torch.bool), dim, 10, SolverSettings(), 0, relaxed)[1][0]
-    return (budget + 1) // 2, lambda levels, mask: fit_rows((levels - low) / span, mask, psi, 0.01) @ psi.T
+    low = history.min()
+    span = (history.max() - low).clamp_min(1e-9)
+    targets = ((_thinned(history, _KM_SWEEPS) - low) / span)[None]
+    everywhere = torch.ones_like(targets, dtype=torch.bool)
+    _, psi = fit_many(targets, everywhere, dim, _KM_ROUNDS, SolverSettings(), seed=0, relaxed=relaxed)
+    psi = psi[0]
+
+    def promise(levels: Tensor, mask: Tensor) -> Tensor:
+        theta = fit_rows((levels - low) / span, mask, psi, _KM_RIDGE)
+        return theta @ psi.T
+
+    return Policy((budget + 1) // 2, promise)
 
 
-def nnm(history: Tensor, budget: int, *, dim: int = 16) -> Policy:
-    return km(history, budget, True, dim=dim)
+@shares_options(km)
+def nnm(history: Tensor, budget: int, **options: Any) -> Policy:
+    """``km`` with psi anywhere in [0, 1]."""
+    return km(history, budget, relaxed=True, **options)
 
 
 def auto(history: Tensor, budget: int) -> Policy:
     """Weigh the recorded sweeps by how well they match the soundings, and sound where they promise the most gain."""
-    history = history[:: 1 + len(history) // 2000]
-    floor, closeness = 0.05 * history.var(0).mean() + 1e-6, (0.7 * (history - history.amax(1, keepdim=True))).exp()
+    history = _thinned(history, _AUTO_SWEEPS)
+    noise = _NOISE_SHARE * history.var(0).mean() + 1e-6
+    closeness = (_CLOSENESS_DECAY * (history - history.amax(1, keepdim=True))).exp()
 
     def promise(levels: Tensor, mask: Tensor) -> Tensor:
-        seen, count = mask.to(levels), mask.sum(1, keepdim=True)
-        misfit = (
-            (levels.square() * seen).sum(1, keepdim=True) - 2 * (levels * seen) @ history.T + seen @ history.square().T
-        )
-        weights = (-(count + 2) / 2 * (misfit.clamp_min(0) + 2 * floor).log()).softmax(1)
-        return weights @ closeness
+        sounded = mask.to(levels)
+        count = mask.sum(1, keepdim=True)
+        # The squared distance (B, sweeps) from each recorded sweep, over the beams sounded.
+        own_squares = (levels.square() * sounded).sum(1, keepdim=True)
+        misfit = own_squares - 2 * (levels * sounded) @ history.T + sounded @ history.square().T
+        # Gaussian errors of an unknown variance give Student's t, here with two degrees of freedom.
+        log_likelihood = -(count + 2) / 2 * (misfit.clamp_min(0) + 2 * noise).log()
+        return log_likelihood.softmax(1) @ closeness
 
-    return min(budget // 2, 3), promise
+    return Policy(min(budget // 2, _AUTO_OPENING), promise)
 
 
-METHODS: dict[str, Callable[..., Policy]] = {m.__name__: m for m in (auto, km, nnm, hierarchical, uniform, random)}
+def _thinned(history: Tensor, most: int) -> Tensor:
+    """Evenly spaced sweeps, ``most`` of them or fewer."""
+    return history[:: 1 + len(history) // most]
+
+
+METHODS: MethodTable[Callable[..., Policy]] = MethodTable(
+    "replay",
+    {"auto": auto, "km": km, "nnm": nnm, "hierarchical": hierarchical, "uniform": uniform, "random": random},
+)
 
 
 def select_beam(
@@ -119,21 +164,48 @@ def select_beam(
     method: str = "auto",
     **options: Any,
 ) -> Tensor:
-    """The strongest of ``budget`` sounded beams: (B,).
+    """Find a strong beam of a fixed codebook from a few soundings, helped by full sweeps recorded at the same site.
 
-    ``measure(beams (B, K))`` returns their linear powers, and ``history`` (sweeps, beams) holds earlier full sweeps.
+    Args:
+        measure: Takes the numbers of beams (B, K), and returns their linear powers (B, K).
+        batch: The number of links, B.
+        history: A tensor of earlier sweeps (sweeps, beams), in positive linear powers.
+        budget: How many beams to sound on each link.
+        method: One of these, with its options in brackets.
+
+            - ``auto``: sounds where the recorded sweeps that match best are strong.
+            - ``km`` (``dim``): sounds what a Kolmogorov model of the history predicts to be strong.
+            - ``nnm`` (``dim``): ``km`` with psi anywhere in [0, 1].
+            - ``hierarchical``: a coarse sweep, and then the gaps beside the best beam.
+            - ``uniform``: evenly spaced beams.
+            - ``random`` (``seed``): random beams.
+        options: The method's own options.
+
+    Returns:
+        The number of the strongest beam that was sounded on each link (B,).
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import select_beam
+        >>> beams = torch.arange(32.0)
+        >>> history = 1 / (1 + (beams[:, None] - beams).square())  # Sweep k peaks at beam k.
+        >>> today = history[[3, 20]]
+        >>> select_beam(lambda chosen: today.gather(1, chosen), batch=2, history=history, budget=4).tolist()
+        [3, 20]
     """
-    count = non_negative("history", history, history.shape, history, positive=True).shape[1]
-    check_integer("budget", budget, 1, count)
-    first, promise = method_from("replay", METHODS, method, options)(10 * history.log10(), budget, **options)
-    levels, mask = history.new_zeros(batch, count), history.new_zeros(batch, count, dtype=torch.bool)
+    n_beams = non_negative("history", history, history.shape, history, positive=True).shape[1]
+    check_integer("budget", budget, 1, n_beams)
+    opening, promise = METHODS.find(method, options)(10 * history.log10(), budget, **options)
+    least_power = _POWER_FLOOR * history.min()
+    levels = history.new_zeros(batch, n_beams)
+    sounded = history.new_zeros(batch, n_beams, dtype=torch.bool)
     for step in range(budget):
-        if step < first:
-            beams = torch.full((batch, 1), (2 * step + 1) * count // (2 * first), device=history.device)
+        if step < opening:
+            middle = (2 * step + 1) * n_beams // (2 * opening)
+            beams = torch.full((batch, 1), middle, device=history.device)
         else:
-            beams = promise(levels, mask).masked_fill(mask, -torch.inf).argmax(1, keepdim=True)
-        powers = non_negative("the measured power", measure(beams), beams.shape, history).clamp_min(
-            1e-3 * history.min()
-        )
-        levels, mask = levels.scatter(1, beams, 10 * powers.log10()), mask.scatter(1, beams, True)
-    return levels.masked_fill(~mask, -torch.inf).argmax(1)
+            beams = promise(levels, sounded).masked_fill(sounded, -torch.inf).argmax(1, keepdim=True)
+        powers = non_negative("the measured power", measure(beams), beams.shape, history)
+        levels = levels.scatter(1, beams, 10 * powers.clamp_min(least_power).log10())
+        sounded = sounded.scatter(1, beams, True)
+    return levels.masked_fill(~sounded, -torch.inf).argmax(1)

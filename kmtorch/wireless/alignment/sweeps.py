@@ -1,4 +1,4 @@
-"""Baselines that sound beams and keep the strongest."""
+"""Baselines that sound beams and keep the strongest. The defaults of ``sampling`` and ``repeats`` are the paper's."""
 
 import math
 
@@ -15,31 +15,34 @@ def training_pattern(link: Link, sampling: float) -> Tensor:
     """A mask (pairs,) over that share of the pairs. It is made of shuffled diagonals, so it meets every beam."""
     check_number("sampling", sampling, 0, 1, positive=True)
     short, long = sorted((link.tx.size, link.rx.size))
-    places = torch.arange(max(long, round(sampling * link.pairs)), device=link.noise_var.device)
-    sides = (
-        link.shuffled("long", long)[places % long],
-        link.shuffled("short", short)[(places % long + link.shuffled("diagonals", short)[places // long]) % short],
-    )
-    tx, rx = sides if link.tx.size == long else sides[::-1]
+    count = max(long, round(sampling * link.pairs))
+    places = torch.arange(count, device=link.noise_var.device)
+    along = places % long
+    offsets = link.shuffled("diagonals", short)[places // long]
+    long_side = link.shuffled("long", long)[along]
+    short_side = link.shuffled("short", short)[(along + offsets) % short]
+    tx, rx = (long_side, short_side) if link.tx.size == long else (short_side, long_side)
     return places.new_zeros(link.pairs, dtype=torch.bool).index_fill_(0, tx * link.rx.size + rx, True)
 
 
 def strongest(link: Link, mask: Tensor, repeats: int) -> State:
-    """The pair in ``mask`` with the highest mean power."""
+    """The pair in ``mask`` (B, pairs) or (pairs,) with the highest mean power."""
     check_integer("repeats", repeats, 1, 10_000)
     powers = link.survey(mask, repeats).sum(1).masked_fill(~mask, -1)
     return {"pair": powers.argmax(1), "pairs_sounded": mask.sum(-1).expand(link.batch)}
 
 
 def exhaustive(link: Link) -> State:
-    """Every pair once."""
-    return {"pair": link.sound_pairs(torch.arange(link.pairs, device=link.noise_var.device)).argmax(1)}
+    """Every pair once, which solves the paper's (5)."""
+    pairs = torch.arange(link.pairs, device=link.noise_var.device)
+    return {"pair": link.sound_pairs(pairs).argmax(1)}
 
 
 def random(link: Link, *, sampling: float = 0.25) -> State:
     """A random share of the pairs, once each."""
     check_number("sampling", sampling, 0, 1, positive=True)
-    pairs = link.shuffled("random", link.pairs)[: math.ceil(sampling * link.pairs)]
+    count = math.ceil(sampling * link.pairs)
+    pairs = link.shuffled("random", link.pairs)[:count]
     return {"pair": pairs[link.sound_pairs(pairs).argmax(1)]}
 
 
@@ -51,19 +54,35 @@ def best_sounded(link: Link, *, sampling: float = 0.25, repeats: int = 8) -> Sta
 def hierarchical(link: Link, *, branching: int = 2) -> State:
     """Split the best sector into ``branching`` parts along every axis, and sound all their combinations."""
     check_integer("branching", branching, 2, 16)
-    sizes, like, split = (*link.tx.shape, *link.rx.shape), link.noise_var, len(link.tx.shape)
-    widths, first = list(sizes), like.new_zeros(link.batch, 1, len(sizes))
+    # Along each axis of both arrays, a sector has a first DFT beam (B, 1, axes) and a width.
+    sizes = [*link.tx.shape, *link.rx.shape]
+    first = link.noise_var.new_zeros(link.batch, 1, len(sizes))
+    widths = sizes
     while max(widths) > 1:
-        narrower = [-(-width // branching) for width in widths]
-        starts = (
-            (torch.arange(-(-old // new), dtype=like.dtype, device=like.device) * new).clamp_max(old - new)
-            for old, new in zip(widths, narrower, strict=True)
-        )
-        children, widths = first + torch.cartesian_prod(*starts), narrower
-        axes = [sector_beams(n, children[..., k], widths[k], link.phase_bits is not None) for k, n in enumerate(sizes)]
-        powers = link.sound(link.realised(join_axes(axes[:split])), link.realised(join_axes(axes[split:])))
+        narrower = [math.ceil(width / branching) for width in widths]
+        offsets = [_part_offsets(whole, part, first) for whole, part in zip(widths, narrower, strict=True)]
+        children = first + torch.cartesian_prod(*offsets)
+        powers = _sound_sectors(link, children, narrower)
         first = children.take_along_dim(powers.argmax(1)[:, None, None], 1)
+        widths = narrower
     pair = torch.zeros_like(link.soundings)
-    for k, n in enumerate(sizes):
-        pair = pair * n + first[:, 0, k].long()
+    for axis, size in enumerate(sizes):
+        pair = pair * size + first[:, 0, axis].long()
     return {"pair": pair}
+
+
+def _part_offsets(whole: int, part: int, like: Tensor) -> Tensor:
+    """Where sectors of the width ``part`` start, to cover one of the width ``whole``. The last two may overlap."""
+    numbers = torch.arange(math.ceil(whole / part), dtype=like.dtype, device=like.device)
+    return (numbers * part).clamp_max(whole - part)
+
+
+def _sound_sectors(link: Link, firsts: Tensor, widths: list[int]) -> Tensor:
+    """The powers (B, K) of the sectors that start at ``firsts`` (B, K, axes), with the transmitter's axes first."""
+    constant_modulus = link.phase_bits is not None
+    sizes = [*link.tx.shape, *link.rx.shape]
+    beams = [sector_beams(size, firsts[..., axis], widths[axis], constant_modulus) for axis, size in enumerate(sizes)]
+    tx_axes = len(link.tx.shape)
+    precoders = link.realised(join_axes(beams[:tx_axes]))
+    combiners = link.realised(join_axes(beams[tx_axes:]))
+    return link.sound(precoders, combiners)

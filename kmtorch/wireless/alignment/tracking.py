@@ -13,4 +13,6 @@ def realign(link: Link, previous: State | None) -> State:
 
 def neighbours(link: Link, previous: State | None, *, repeats: int = 1) -> State:
     """Sound the last pair and those around it. The first block is aligned with ``auto``."""
-    return realign(link, None) if previous is None else strongest(link, link.around(previous["pair"]), repeats)
+    if previous is None:
+        return realign(link, None)
+    return strongest(link, link.around(previous["pair"]), repeats)
