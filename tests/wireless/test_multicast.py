@@ -19,12 +19,13 @@ def design(channels, method, **keywords):
 
 @pytest.mark.parametrize("rank", [3, 20])
 def test_the_direction_lp_agrees_with_highs(rank, backend):
-    slopes, sizes = streams(6, dtype=torch.float64).normal(12, rank) + 0.5, torch.tensor([1, 2, 5, 9, 12, 12])
+    slopes = streams(6, dtype=torch.float64).normal(12, rank) + 0.5
+    sizes = torch.tensor([1, 2, 5, 9, 12, 12])
     slopes[5, 1] = slopes[5, 0]
-    weights, t = solve_game(G := slopes @ slopes.mT, sizes)
-    assert t.tolist() == pytest.approx(
-        [references.game(g[:n, :n].numpy())[1] for g, n in zip(G, sizes, strict=True)], abs=1e-7
-    )
+    G = slopes @ slopes.mT
+    weights, t = solve_game(G, sizes)
+    expected = [references.game(g[:n, :n].numpy())[1] for g, n in zip(G, sizes, strict=True)]
+    assert t.tolist() == pytest.approx(expected, abs=1e-7)
     assert (weights >= 0).all()
 
 
@@ -32,7 +33,8 @@ def test_lpa_sd_never_falls_and_ends_at_a_critical_point():
     h = streams(4, dtype=torch.float64).complex_normal(20, 6)
     path = torch.stack([design_beamformer(h, "lpa_sd", max_iterations=k).min_snr for k in range(14)])
     assert (path.diff(dim=0) >= 0).all()
-    start, end = (design_beamformer(h, "lpa_sd", max_iterations=k) for k in (0, 1000))
+    start = design_beamformer(h, "lpa_sd", max_iterations=0)
+    end = design_beamformer(h, "lpa_sd", max_iterations=1000)
     assert end.details["criticality"].max() < 0.05
     expected = [
         abs(c.conj() @ references.lpa_sd(c, w)).min() ** 2
@@ -48,9 +50,8 @@ def test_the_bound_agrees_with_cvxpy(users, antennas):
     for c, bound in zip(h.numpy(), found.upper_bound.tolist(), strict=True):
         W = cvxpy.Variable((antennas, antennas), hermitian=True)
         goal = cvxpy.Maximize(cvxpy.min(cvxpy.real(cvxpy.diag(c.conj() @ W @ c.T))) / 0.5)
-        assert bound == pytest.approx(
-            cvxpy.Problem(goal, [W >> 0, cvxpy.real(cvxpy.trace(W)) == 2]).solve("CLARABEL"), rel=1e-4
-        )
+        relaxation = cvxpy.Problem(goal, [W >> 0, cvxpy.real(cvxpy.trace(W)) == 2])
+        assert bound == pytest.approx(relaxation.solve("CLARABEL"), rel=1e-4)
     assert (found.min_snr <= found.upper_bound).all()
     if users <= 3:  # The relaxation is then tight.
         assert found.min_snr.tolist() == pytest.approx(found.upper_bound.tolist(), rel=2e-3)
@@ -66,7 +67,9 @@ def test_the_inner_solvers_of_sla_agree():
 @every_method
 def test_promises_hold_under_the_worst_errors(method):
     source = streams(3, dtype=torch.float64)
-    h, g, noise = source.complex_normal(6, 8), source.complex_normal(3, 8), source.uniform(6, low=0.5, high=2)
+    h = source.complex_normal(6, 8)
+    g = source.complex_normal(3, 8)
+    noise = source.uniform(6, low=0.5, high=2)
     found = design(
         h,
         method,
@@ -91,11 +94,12 @@ def test_promises_hold_under_the_worst_errors(method):
 @pytest.mark.parametrize("method", ["auto", "smoothed", "lpa_sd"])
 def test_one_user_under_limits_reaches_the_convex_optimum(method):
     source = streams(1, dtype=torch.float64)
-    h, g, w = source.complex_normal(1, 6), source.complex_normal(2, 6), cvxpy.Variable(6, complex=True)
+    h = source.complex_normal(1, 6)
+    g = source.complex_normal(2, 6)
+    w = cvxpy.Variable(6, complex=True)
     limits = [cvxpy.norm(w) <= 1, cvxpy.abs(g[0].numpy().conj() @ w) + 0.1 * cvxpy.norm(w) <= 0.2]
-    best = cvxpy.Problem(cvxpy.Maximize(cvxpy.real(h[0, 0].numpy().conj() @ w) - 0.2 * cvxpy.norm(w)), limits).solve(
-        "CLARABEL"
-    )
+    goal = cvxpy.Maximize(cvxpy.real(h[0, 0].numpy().conj() @ w) - 0.2 * cvxpy.norm(w))
+    best = cvxpy.Problem(goal, limits).solve("CLARABEL")
     found = design_beamformer(
         h, method, error_bound=0.2, protected=g, interference_limit=0.04, protected_error_bound=0.1
     )
@@ -109,9 +113,8 @@ def test_degenerate_input(method):
     assert design(h[:0], method).beamformer.shape == (0, 5)
     assert design(h[:, :1], method).min_snr.tolist() == pytest.approx(single, rel=1e-5)
     assert design(h[:, [0, 0, 0]], method).min_snr.tolist() == pytest.approx(single, rel=0.01)
-    assert design(h[..., :1], method).min_snr.tolist() == pytest.approx(
-        h[..., 0].abs().amin(1).square().tolist(), rel=1e-5
-    )
+    one_antenna = h[..., 0].abs().amin(1).square().tolist()
+    assert design(h[..., :1], method).min_snr.tolist() == pytest.approx(one_antenna, rel=1e-5)
     apart = design(h * torch.tensor([1, 1e3, 1e3, 1e3])[:, None], method).min_snr
     assert apart.tolist() == pytest.approx(single, rel=0.02)
 

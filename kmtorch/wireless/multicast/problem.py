@@ -1,22 +1,48 @@
 """What every multicast method is given, and how a direction is judged."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from kmtorch.core.batching import State
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy, unit
+
+# Guards, not tuned.
+_LEAST_LOAD = 1e-3  # A receiver in a null has no load to divide by.
+_LEAST_RATIO = 1e-6  # A user with no amplitude still has a gradient.
+
+
+@dataclass(frozen=True)
+class Position:
+    """A unit direction ``u`` (B, N), beside the ``channels`` and ``errors`` of its ``Problem``.
+
+    A loop's state holds all three, so that they leave the batch together.
+    """
+
+    channels: Tensor
+    errors: Tensor
+    u: Tensor
+
+    def moved_to(self, u: Tensor) -> "Position":
+        return Position(self.channels, self.errors, u)
 
 
 @dataclass(frozen=True)
 class Problem:
     """Maximise min_k (|h_k^H u| - e_k) / max(1, max_j (|g_j^H u| + e_j)) over unit vectors u.
 
-    ``channels`` (B, K + J, N) holds the h of the ``users`` first and then the g, and ``errors`` (B, K + J) their e.
-    The denominator is how far the power must back off for the protected receivers. The weakest user has |h|^2 equal to
-    the number of antennas. ``start`` (B, N) is the random direction that all single-start methods share.
+    The denominator is how far the power must back off for the protected receivers. Its terms are called loads.
+
+    Attributes:
+        channels: The h of the users, and then the g of the protected receivers (B, K + J, N). The weakest user has
+            |h|^2 equal to the number of antennas.
+        errors: Their e (B, K + J).
+        users: K.
+        start: The random direction (B, N) that all single-start methods share.
+        seed: For a method's further random numbers.
     """
 
     channels: Tensor
@@ -25,21 +51,13 @@ class Problem:
     start: Tensor
     seed: int
 
-    def state(self) -> State:
-        return {
-            "h": self.channels,
-            "e": self.errors,
-            "u": self.start,
-            "done": torch.zeros_like(self.errors[:, 0], dtype=torch.bool),
-        }
+    def state(self) -> Position:
+        """Where a single-start method begins."""
+        return Position(self.channels, self.errors, self.start)
 
     def normals(self, *shape: int) -> Tensor:
         """Complex normal numbers (1, ...) that all members share."""
-        return (
-            Streams(self.seed, self.errors.new_zeros(1).long(), self.errors.dtype)
-            .branch("draws")
-            .complex_normal(*shape)
-        )
+        return Streams.shared(self.seed, self.errors).branch("draws").complex_normal(*shape)
 
     def best_of(self, directions: Tensor, count: int = 1) -> Tensor:
         """The ``count`` best of ``directions`` (B, S, N), at unit norm."""
@@ -48,11 +66,24 @@ class Problem:
         return directions.take_along_dim(values.topk(count).indices[..., None], 1)
 
 
-def margins(samples: Tensor, errors: Tensor, users: int) -> tuple[Tensor, Tensor]:
-    """From h^H u (B, S, K + J): the users' worst-case amplitudes (B, S, K), and 1 before the loads (B, S, 1 + J)."""
-    sizes = energy(samples).sqrt_()
-    loads = torch.nn.functional.pad(sizes[..., users:] + errors[:, None, users:], (1, 0), value=1.0)
-    return sizes[..., :users] - errors[:, None, :users], loads
+class Margins(NamedTuple):
+    """The users' worst-case ``amplitudes`` (B, S, K), and the ``loads`` (B, S, 1 + J), of which the first is 1."""
+
+    amplitudes: Tensor
+    loads: Tensor
+
+
+def received(channels: Tensor, u: Tensor) -> Tensor:
+    """The samples h^H u (B, 1, K + J) of one direction ``u`` (B, N). The large ``channels`` are never conjugated."""
+    return (u.conj()[:, None] @ channels.mT).conj().resolve_conj()
+
+
+def margins(samples: Tensor, errors: Tensor, users: int) -> Margins:
+    """The margins of S directions, from their ``samples`` h^H u (B, S, K + J)."""
+    magnitudes = energy(samples).sqrt_()
+    amplitudes = magnitudes[..., :users] - errors[:, None, :users]
+    interference = magnitudes[..., users:] + errors[:, None, users:]
+    return Margins(amplitudes, pad(interference, (1, 0), value=1.0))
 
 
 def worst_amplitude(samples: Tensor, errors: Tensor, users: int) -> Tensor:
@@ -62,30 +93,37 @@ def worst_amplitude(samples: Tensor, errors: Tensor, users: int) -> Tensor:
 
 
 def pieces(samples: Tensor, errors: Tensor, users: int) -> Tensor:
-    """The smooth functions (B, S, K (1 + J)) whose minimum is the SNR: one for each user and each limit on the power.
+    """The smooth functions (B, S, (1 + J) K) whose minimum is the SNR: one for each load and each user.
 
-    The square keeps its sign, so that a user who is below its error bound is still pulled up.
+    They are the poster's f_k, with the opposite sign. The square keeps its sign, so that a user who is below its error
+    bound is still pulled up.
     """
     amplitudes, loads = margins(samples, errors, users)
-    ratios = (amplitudes[:, :, None] / loads[..., None].clamp_min(1e-3)).flatten(2)
+    ratios = (amplitudes[:, :, None] / loads[..., None].clamp_min(_LEAST_LOAD)).flatten(2)
     # A negative amplitude is worst where the load is least, but only the true back-off may count.
-    ratios = ratios.maximum((amplitudes / loads.amax(2, keepdim=True)).repeat(1, 1, loads.shape[2]))
+    backed_off = amplitudes / loads.amax(2, keepdim=True)
+    ratios = ratios.maximum(backed_off.repeat(1, 1, loads.shape[2]))
     return ratios * ratios.abs()
 
 
-def gradients(s: State, samples: Tensor, chosen: Tensor, users: int) -> Tensor:
-    """The gradients on the sphere (B, A, N) of the ``chosen`` pieces (B, A), at u with ``samples`` (B, 1, K + J)."""
-    amplitudes, loads = (part[:, 0] for part in margins(samples, s["e"], users))
-    user, limit, phases = chosen % users, chosen // users, samples[:, 0].sgn()
+def gradients(s: Position, samples: Tensor, chosen: Tensor, users: int) -> Tensor:
+    """The gradients on the sphere (B, A, N) of the ``chosen`` pieces (B, A), at ``s`` with its ``samples``."""
+    amplitudes, loads = margins(samples, s.errors, users)
+    user = chosen % users
+    limit = chosen // users  # 0 is the power budget, whose load is constant.
+    phases = samples[:, 0].sgn()
     phases = torch.where(phases == 0, 1, phases)
 
-    def slope(rows: Tensor, weight: Tensor) -> Tensor:
-        return s["h"].take_along_dim(rows[..., None], 1) * (phases.gather(1, rows) * weight)[..., None]
+    def magnitude_gradient(receivers: Tensor, weight: Tensor) -> Tensor:
+        """``weight`` times the gradient of |h^H u|, which is h turned by the phase of its sample."""
+        factors = phases.gather(1, receivers) * weight
+        return s.channels.take_along_dim(receivers[..., None], 1) * factors[..., None]
 
-    load = loads.gather(1, limit).clamp_min(1e-3)
-    ratio = amplitudes.gather(1, user) / load
-    weight = 2 * ratio.abs().clamp_min(1e-6) / load
-    full = slope(user, weight)
-    if loads.shape[1] > 1:
-        full = full - slope(users + limit - 1, weight * ratio * (limit > 0))
-    return full.baddbmm(full @ s["u"].conj()[..., None], s["u"][:, None], alpha=-1)
+    load = loads[:, 0].gather(1, limit).clamp_min(_LEAST_LOAD)
+    ratio = amplitudes[:, 0].gather(1, user) / load
+    weight = 2 * ratio.abs().clamp_min(_LEAST_RATIO) / load
+    euclidean = magnitude_gradient(user, weight)
+    if loads.shape[2] > 1:
+        euclidean = euclidean - magnitude_gradient(users + limit - 1, weight * ratio * (limit > 0))
+    along_u = euclidean @ s.u.conj()[..., None]
+    return euclidean.baddbmm(along_u, s.u[:, None], alpha=-1)
