@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,59 +11,72 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from kmtorch.core.checks import check_integer, check_number, choose
+from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError, naming, unknown
-from kmtorch.core.methods import keyword_options
+from kmtorch.core.methods import MethodTable
 from kmtorch.io.array_files import ArrayFile
 from kmtorch.wireless import completion, multicast, phase_retrieval
 from kmtorch.wireless.beams import beam_gain, svd_beams
 from kmtorch.wireless.phase_retrieval.two_ace import DOUBTFUL
 
-_SAMPLES, _CHANNELS = ("samples", "Y"), ("channels", "H")
+# The names that a file's variables may have.
+_SAMPLES = ("samples", "Y")
+_CHANNELS = ("channels", "H")
 _READINGS = ("magnitudes", "dbm", "rssi")
+_MULTICAST_SETTINGS = ("noise_var", "power", "error_bound", "interference_limit", "protected_error_bound", "bound")
+
+_LARGEST_WHOLE = 1e15  # Derived: below 2^53, a double holds every whole number.
+_LARGEST_RSSI_SETTING = 1e6  # Only a check of the input.
+_PROBES_PER_ENTRY = 1.5  # The advice in a warning. Chosen on simulated channels.
+_VARIABLES_NAMED = 20
+
+# The variables to write, and a line about them.
+_Report = tuple[dict[str, Tensor], str]
 
 
 @dataclass
 class Job:
-    """A file, and the ``options`` that add to or override its variables. What is left of them goes to the method."""
+    """A file, and the ``options`` that add to or override its variables. What is left of them goes to the method.
+
+    Attributes:
+        single: Whether the file holds one problem, without a batch axis.
+        last: Whether its stacks have their batch axis last.
+        known: The names of the settings that have been asked for.
+    """
 
     file: ArrayFile
     method: str
     options: dict[str, Any]
     batch_axis: str | None
     seed: int
-
-    def __post_init__(self) -> None:
-        self.single, self.last = False, False
-        self.known: list[str] = []
+    single: bool = field(default=False, init=False)
+    last: bool = field(default=False, init=False)
+    known: list[str] = field(default_factory=list, init=False)
 
     def setting(self, name: str, default: Any = None) -> Any:
         """A number or a small array, from the options or else from the file."""
         self.known.append(name)
+        value = self.file.optional(name)  # A variable that is overridden counts as used too.
         if name in self.options:
-            self.file.optional(name)
             return self.options.pop(name)
-        value = self.file.optional(name)
-        if value is None or value.size != 1:
-            return default if value is None else value.squeeze() if self.single else value.T if self.last else value
-        return (
-            int(value.item())
-            if value.dtype.kind == "f" and value.item() % 1 == 0 and abs(value.item()) < 1e15
-            else value.item()
-        )
+        if value is None:
+            return default
+        if value.size == 1:
+            return _number(value)
+        if self.single:
+            return value.squeeze()
+        return value.T if self.last else value
 
-    def check_method(self, family: str, table: dict[str, Any]) -> None:
+    def check_method(self, table: MethodTable[Any]) -> None:
         """Once all settings are taken: what is left must belong to the method."""
-        valid = [*self.known, *keyword_options(choose(f"{family} method", self.method, table))]
-        for name in self.options.keys() - valid:
-            raise unknown("option", name, valid)
+        valid = [*self.known, *table.options(self.method)]
+        for name in self.options:
+            if name not in valid:
+                raise unknown("option", name, valid)
 
     def shapes(self) -> dict[str, Any]:
-        found = {name: self.setting(name) for name in ("rx_shape", "tx_shape")}
-        return {
-            name: [int(n) if n % 1 == 0 else n for n in v.ravel().real] if isinstance(v, np.ndarray) else v
-            for name, v in found.items()
-        }
+        """The settings ``rx_shape`` and ``tx_shape``."""
+        return {name: _counts(self.setting(name)) for name in ("rx_shape", "tx_shape")}
 
     def stack(self, name: str, array: NDArray[Any]) -> NDArray[Any]:
         """One matrix or a stack of them, with the batch first. The result is written the way that this one came."""
@@ -76,42 +89,72 @@ class Job:
         return array[None] if self.single else self.like_stack(array)
 
     def like_stack(self, array: Any) -> Any:
-        return np.moveaxis(array, 2, 0) if self.last and array is not None and array.ndim == 3 else array
+        """Another of the file's stacks, with the batch first. None and single matrices stay as they are."""
+        if self.last and array is not None and array.ndim == 3:
+            return np.moveaxis(array, 2, 0)
+        return array
 
     def written(self, results: dict[str, Tensor]) -> dict[str, Tensor]:
-        return {name: t[0] if self.single else t.movedim(0, -1) if self.last else t for name, t in results.items()}
+        """The ``results``, with their batch axis where the file has it."""
+        if self.single:
+            return {name: tensor[0] for name, tensor in results.items()}
+        if self.last:
+            return {name: tensor.movedim(0, -1) for name, tensor in results.items()}
+        return dict(results)
 
 
-def _complete(job: Job) -> tuple[dict[str, Tensor], str]:
-    samples, mask = job.stack("samples", job.file.get(*_SAMPLES)), job.like_stack(job.file.optional("mask"))
-    noise, shapes = job.setting("noise_var"), job.shapes()
-    job.check_method("completion", completion.METHODS)
-    noise = noise.ravel() if isinstance(noise, np.ndarray) else noise
+def _number(array: NDArray[Any]) -> Any:
+    """An array's only entry. MATLAB stores whole numbers as doubles, so those become integers."""
+    number = array.item()
+    is_whole = array.dtype.kind == "f" and number % 1 == 0 and abs(number) < _LARGEST_WHOLE
+    return int(number) if is_whole else number
+
+
+def _counts(shape: Any) -> Any:
+    """An array's entries as a list, the whole ones as integers. Anything else is left to the estimator's checks."""
+    if not isinstance(shape, np.ndarray):
+        return shape
+    return [int(count) if count % 1 == 0 else count for count in shape.ravel().real]
+
+
+def _complete(job: Job) -> _Report:
+    samples = job.stack("samples", job.file.get(*_SAMPLES))
+    mask = job.like_stack(job.file.optional("mask"))
+    noise = job.setting("noise_var")
+    shapes = job.shapes()
+    job.check_method(completion.METHODS)
+    if isinstance(noise, np.ndarray):
+        noise = noise.ravel()
     if mask is None and not np.isnan(samples).any() and (samples == 0).any():
         raise InputError(
             f"{job.file.name} has zeros in samples, but no mask. Add one, or mark missing entries with NaN."
         )
     with naming(job.file.name):
         found = completion.estimate_channel(samples, mask, noise, job.method, seed=job.seed, **shapes, **job.options)
-    size = " x ".join(map(str, samples.shape[1:]))
-    note = (
-        f"Completed {len(samples)} channel(s) of {size}; noise variance {found.noise_var.median():.4g}"
-        + " (estimated)" * (noise is None)
-    )
+    batch, n_rx, n_tx = samples.shape
+    note = f"Completed {batch} channel(s) of {n_rx} x {n_tx}; noise variance {found.noise_var.median():.4g}"
+    if noise is None:
+        note += " (estimated)"
     return {"channel": found.channel, "rank": found.rank, "noise_var": found.noise_var, **found.details}, note
 
 
+@dataclass(frozen=True)
+class _Probes:
+    """``precoders`` (M, Nt) and ``combiners`` (M, Nr), or a stack of either, and the ``magnitudes`` (B, M) read."""
+
+    precoders: NDArray[Any]
+    combiners: NDArray[Any]
+    magnitudes: NDArray[Any]
+
+
 def _beams(job: Job, name: str, bits: int) -> NDArray[Any]:
+    """The file's precoders or combiners, as it lays them out. Codes give entries of unit modulus."""
     if not job.file.find(f"{name}_codes"):
         return job.file.get(f"{name}s", f"{name}_codes")
     if job.file.find(f"{name}s"):
         raise InputError(f"{job.file.name} holds both {name}s and {name}_codes. Keep one.")
     codes = job.file.get(f"{name}_codes")
-    if (
-        codes.ndim < 2
-        or codes.dtype.kind == "c"
-        or not ((codes >= 0) & (codes < 2**bits) & (codes == np.floor(codes * 1.0))).all()
-    ):
+    if not _are_codes(codes, 2**bits):
         raise InputError(
             f"{job.file.name}: {name}_codes must be a matrix of whole numbers from 0 to {2**bits - 1}. "
             f"Subtract 1 if yours count from 1, or set phase_bits for other shifters."
@@ -119,104 +162,154 @@ def _beams(job: Job, name: str, bits: int) -> NDArray[Any]:
     return np.exp(2j * np.pi / 2**bits * codes.astype(float))
 
 
+def _are_codes(codes: NDArray[Any], levels: int) -> bool:
+    if codes.ndim < 2 or codes.dtype.kind == "c":
+        return False
+    in_range = (codes >= 0) & (codes < levels)
+    whole = codes == np.floor(codes * 1.0)
+    return bool((in_range & whole).all())
+
+
 def _magnitudes(job: Job) -> NDArray[Any]:
-    kind, readings = str(job.file.find(*_READINGS)).lower(), job.file.get(*_READINGS)
+    """The file's readings as amplitudes. Complex ones are left for the estimator to refuse."""
+    kind = str(job.file.find(*_READINGS)).lower()
+    readings = job.file.get(*_READINGS)
     if kind == "magnitudes" or readings.dtype.kind == "c":
         return readings
-    slope, offset = (job.setting(f"rssi_{name}") for name in ("slope", "offset")) if kind == "rssi" else (1, 0)
+    slope, offset = _rssi_calibration(job) if kind == "rssi" else (1, 0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        dbm = slope * readings.astype(float) + offset
+        return 10 ** (dbm / 20)
+
+
+def _rssi_calibration(job: Job) -> tuple[float, float]:
+    slope = job.setting("rssi_slope")
+    offset = job.setting("rssi_offset")
     if slope is None or offset is None:
         raise InputError(
             f"{job.file.name} holds rssi, so it needs rssi_slope and rssi_offset: dBm = slope * rssi + offset."
         )
-    check_number("rssi_slope", slope, -1e6, 1e6)
-    check_number("rssi_offset", offset, -1e6, 1e6)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return 10 ** ((slope * readings.astype(float) + offset) / 20)
+    check_number("rssi_slope", slope, -_LARGEST_RSSI_SETTING, _LARGEST_RSSI_SETTING)
+    check_number("rssi_offset", offset, -_LARGEST_RSSI_SETTING, _LARGEST_RSSI_SETTING)
+    return slope, offset
 
 
-def _retrieve(job: Job) -> tuple[dict[str, Tensor], str]:
-    check_integer("phase_bits", bits := job.setting("phase_bits", 2), 1, 16)
-    readings, shapes = _magnitudes(job), job.shapes()
-    job.check_method("phase retrieval", phase_retrieval.METHODS)
-    f, w = (_beams(job, name, bits) for name in ("precoder", "combiner"))
-    job.single = readings.squeeze().ndim < 2 and f.ndim == w.ndim == 2
+def _probes(job: Job, magnitudes: NDArray[Any], bits: int) -> _Probes:
+    """The file's beams and the ``magnitudes``, with the batch first. The job takes note of how they came."""
+    precoders = _beams(job, "precoder", bits)
+    combiners = _beams(job, "combiner", bits)
+    job.single = magnitudes.squeeze().ndim < 2 and precoders.ndim == combiners.ndim == 2
     if job.single:
-        readings = readings.reshape(1, -1)
-    elif readings.ndim == 2 and f.ndim >= 2:
-        fits = (
-            f.shape[-2] == readings.shape[1],
-            f.shape[0] == readings.shape[0] and f.shape[2:] in ((), readings.shape[1:]),
-        )
-        job.last = job.file.batch_is_last("the readings", readings.shape, fits, job.batch_axis)
-        readings, f, w = readings.T if job.last else readings, job.like_stack(f), job.like_stack(w)
-    count = readings.shape[-1]
-    f, w = (side.T if side.ndim == 2 and side.shape[0] != count == side.shape[1] else side for side in (f, w))
-    f, w = (
-        side / math.sqrt(side.shape[-1]) if job.file.find(f"{name}_codes") else side
-        for name, side in (("precoder", f), ("combiner", w))
+        magnitudes = magnitudes.reshape(1, -1)
+    elif magnitudes.ndim == 2 and precoders.ndim >= 2:
+        rows, columns = magnitudes.shape
+        fits_first = precoders.shape[-2] == columns
+        fits_last = precoders.shape[0] == rows and precoders.shape[2:] in ((), (columns,))
+        job.last = job.file.batch_is_last("the readings", magnitudes.shape, (fits_first, fits_last), job.batch_axis)
+        if job.last:
+            magnitudes = magnitudes.T
+    count = magnitudes.shape[-1]
+    precoders = _one_per_row(job, "precoder", precoders, count)
+    combiners = _one_per_row(job, "combiner", combiners, count)
+    return _Probes(precoders, combiners, magnitudes)
+
+
+def _one_per_row(job: Job, name: str, beams: NDArray[Any], count: int) -> NDArray[Any]:
+    """The ``count`` beams with their antennas on the last axis. Those given as codes get unit norm."""
+    beams = job.like_stack(beams)
+    if beams.ndim == 2 and beams.shape[0] != count and beams.shape[1] == count:
+        beams = beams.T
+    if job.file.find(f"{name}_codes"):
+        beams = beams / math.sqrt(beams.shape[-1])
+    return beams
+
+
+def _warn_of_doubt(confidence: Tensor, probes: _Probes) -> None:
+    doubtful = (confidence < DOUBTFUL).nonzero()[:, 0]
+    if len(doubtful) == 0:
+        return
+    needed = math.ceil(_PROBES_PER_ENTRY * probes.precoders.shape[-1] * probes.combiners.shape[-1])
+    warnings.warn(
+        f"{len(doubtful)} estimate(s) have a confidence below {DOUBTFUL} (first: channel {int(doubtful[0])}). "
+        f"There may be too few probes: {probes.magnitudes.shape[-1]}, where a channel of this size can need {needed}.",
+        stacklevel=3,
     )
+
+
+def _codes(beams: Tensor, bits: int) -> Tensor:
+    levels = 2**bits
+    return (beams.angle() * levels / (2 * math.pi)).round().long() % levels
+
+
+def _retrieve(job: Job) -> _Report:
+    bits = job.setting("phase_bits", 2)
+    check_integer("phase_bits", bits, 1, 16)
+    magnitudes = _magnitudes(job)
+    shapes = job.shapes()
+    job.check_method(phase_retrieval.METHODS)
+    probes = _probes(job, magnitudes, bits)
     with naming(job.file.name):
-        found = phase_retrieval.recover_channel(f, w, readings, job.method, seed=job.seed, **shapes, **job.options)
-    if len(doubtful := (found.confidence < DOUBTFUL).nonzero()[:, 0]):
-        warnings.warn(
-            f"{len(doubtful)} estimate(s) have a confidence below {DOUBTFUL} "
-            f"(first: channel {int(doubtful[0])}). There may be "
-            f"too few probes: {count}, "
-            f"where a channel of this size can need {math.ceil(1.5 * f.shape[-1] * w.shape[-1])}.",
-            stacklevel=2,
+        found = phase_retrieval.recover_channel(
+            probes.precoders, probes.combiners, probes.magnitudes, job.method, seed=job.seed, **shapes, **job.options
         )
-    beams = dict(zip(("precoder", "combiner"), svd_beams(found.channel, bits), strict=True))
-    codes = {
-        f"{name}_codes": (beam.angle() * 2**bits / (2 * math.pi)).round().long() % 2**bits
-        for name, beam in beams.items()
-    }
+    _warn_of_doubt(found.confidence, probes)
+    precoder, combiner = svd_beams(found.channel, bits)
     results = {
         "channel": found.channel,
         "confidence": found.confidence,
-        "gain": beam_gain(found.channel, *beams.values()),
+        "gain": beam_gain(found.channel, precoder, combiner),
+        "precoder": precoder,
+        "combiner": combiner,
+        "precoder_codes": _codes(precoder, bits),
+        "combiner_codes": _codes(combiner, bits),
     }
-    return (
-        results | beams | codes,
-        f"Recovered {len(readings)} channel(s) from {count} probes; confidence {found.confidence.median():.2f}",
-    )
+    note = f"Recovered {len(probes.magnitudes)} channel(s) from {probes.magnitudes.shape[-1]} probes"
+    return results, f"{note}; confidence {found.confidence.median():.2f}"
 
 
-def _design(job: Job) -> tuple[dict[str, Tensor], str]:
+def _design(job: Job) -> _Report:
     channels = job.stack("channels", job.file.get(*_CHANNELS))
-    names = "noise_var", "power", "error_bound", "interference_limit", "protected_error_bound", "bound"
-    known = {name: value for name in names if (value := job.setting(name)) is not None}
-    job.check_method("multicast", multicast.METHODS)
+    settings = {name: job.setting(name) for name in _MULTICAST_SETTINGS}
+    given = {name: value for name, value in settings.items() if value is not None}
+    job.check_method(multicast.METHODS)
     protected = job.like_stack(job.file.optional("protected"))
     if protected is not None and protected.ndim == 1:
         protected = protected[None]
     with naming(job.file.name):
         found = multicast.design_beamformer(
-            channels, job.method, protected=protected, seed=job.seed, **known, **job.options
+            channels, job.method, protected=protected, seed=job.seed, **given, **job.options
         )
     results = {"beamformer": found.beamformer, "min_snr": found.min_snr}
-    note = f"Designed {len(channels)} beam(s) for {channels.shape[1]} users and {channels.shape[2]} antennas; "
-    note += f"minimum SNR {found.min_snr.median():.4g}"
-    return results | ({} if found.upper_bound is None else {"upper_bound": found.upper_bound}), note
+    if found.upper_bound is not None:
+        results["upper_bound"] = found.upper_bound
+    batch, users, antennas = channels.shape
+    note = f"Designed {batch} beam(s) for {users} users and {antennas} antennas"
+    return results, f"{note}; minimum SNR {found.min_snr.median():.4g}"
+
+
+def _task_for(file: ArrayFile) -> Callable[[Job], _Report]:
+    has_readings = file.find(*_READINGS)
+    has_samples = file.find(*_SAMPLES)
+    if has_readings and has_samples:
+        raise InputError(f"{file.name} holds both samples and readings. Keep one.")
+    if has_readings:
+        return _retrieve
+    if has_samples:
+        return _complete
+    # A file of measurements may hold the true channel too, so channels count only where nothing else is.
+    if file.find(*_CHANNELS) and not file.find("mask", "precoders", "precoder_codes"):
+        return _design
+    held = ", ".join(list(file.variables)[:_VARIABLES_NAMED]) or "nothing"
+    raise InputError(
+        f"{file.name} holds {held}. It needs samples to complete; "
+        "or magnitudes, dbm or rssi, with precoders and combiners; or channels alone, to design a multicast beam."
+    )
 
 
 def process(job: Job) -> tuple[dict[str, Tensor], str]:
     """The results, laid out as the file's own arrays are, and a line about them."""
-    tasks: dict[tuple[str, ...], Callable[[Job], tuple[dict[str, Tensor], str]]] = {
-        _READINGS: _retrieve,
-        _SAMPLES: _complete,
-        _CHANNELS: _design,
-    }
-    # A file of measurements may hold the true channel too, so channels count only where nothing else is.
-    measured = [names for names in (_READINGS, _SAMPLES) if job.file.find(*names)]
-    if len(measured) > 1:
-        raise InputError(f"{job.file.name} holds both samples and readings. Keep one.")
-    if not measured and (not job.file.find(*_CHANNELS) or job.file.find("mask", "precoders", "precoder_codes")):
-        raise InputError(
-            f"{job.file.name} holds {', '.join(list(job.file.variables)[:20]) or 'nothing'}. "
-            "It needs samples to complete; "
-            "or magnitudes, dbm or rssi, with precoders and combiners; or channels alone, to design a multicast beam."
-        )
+    task = _task_for(job.file)
     with torch.no_grad():
-        results, note = tasks[measured[0] if measured else _CHANNELS](job)
+        results, note = task(job)
     job.file.warn_of_unused()
     return job.written(results), note
