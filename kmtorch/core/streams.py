@@ -12,22 +12,51 @@ from torch import Tensor
 
 from kmtorch.core.randomness import derived_seed
 
-_GOLDEN, _FIRST, _SECOND = (n - 2**64 for n in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+# SplitMix64's increment and its two multipliers, as signed 64-bit integers.
+_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+_FIRST = 0xBF58476D1CE4E5B9 - 2**64
+_SECOND = 0x94D049BB133111EB - 2**64
+# A uniform number is the middle of one of 2^23 cells, which single precision holds exactly.
 _BITS = 23
 
 
 def _mixed(z: Tensor) -> Tensor:
+    """SplitMix64's output function. Torch's shift keeps the sign, so the bits that it brings in are masked."""
     for shift, multiplier in ((30, _FIRST), (27, _SECOND), (31, 1)):
         z = (z >> shift).bitwise_and_(2 ** (64 - shift) - 1).bitwise_xor_(z).mul_(multiplier)
     return z
 
 
 class Streams:
-    """The streams of the members ``ids`` (B,). Each draw has a leading B, and is independent of earlier draws."""
+    """One stream of random numbers for each of the B members of a batch.
+
+    Each draw has a leading axis B, and is independent of earlier draws. A member's numbers depend on the seed, its id
+    and the order of the draws, and not on the other members.
+
+    Args:
+        seed: A whole number, zero or more.
+        ids: The members' numbers (B,), as 64-bit integers. Draws are made on their device.
+        dtype: The real precision of the draws. Both precisions give the same numbers, up to rounding.
+
+    Attributes:
+        device: The device of ``ids``. The three arguments are attributes too.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import Streams
+        >>> together = Streams(0, torch.arange(8)).uniform(3)
+        >>> alone = Streams(0, torch.tensor([5])).uniform(3)
+        >>> together.shape, torch.equal(together[5], alone[0])
+        (torch.Size([8, 3]), True)
+    """
 
     def __init__(self, seed: int, ids: Tensor, dtype: torch.dtype = torch.float32) -> None:
-        self.seed, self.ids, self.dtype, self.device = seed, ids, dtype, ids.device
-        self._keys, self._draws = _mixed(_mixed((ids + 1) * _GOLDEN) + derived_seed(seed)), 0
+        self.seed = seed
+        self.ids = ids
+        self.dtype = dtype
+        self.device = ids.device
+        self._keys = _mixed(_mixed((ids + 1) * _GOLDEN) + derived_seed(seed))
+        self._draws = 0
 
     @classmethod
     def shared(cls, seed: int, like: Tensor) -> "Streams":
@@ -46,33 +75,36 @@ class Streams:
 
     def _next(self, shape: tuple[int, ...]) -> Tensor:
         self._draws += 1
-        return self._hashes(self._draws, torch.arange(1, math.prod(shape) + 1, device=self.device)).view(
-            len(self), *shape
-        )
+        places = torch.arange(1, math.prod(shape) + 1, device=self.device)
+        return self._hashes(self._draws, places).view(len(self), *shape)
 
     def _unit(self, hashes: Tensor) -> Tensor:
         return (hashes & (2**_BITS - 1)).to(self.dtype).add_(0.5).mul_(2.0**-_BITS)
 
     def _circular(self, hashes: Tensor) -> Tensor:
-        radius, angle = self._unit(hashes).log_().neg_().sqrt_(), self._unit(hashes >> 32).mul_(2 * math.pi)
+        """Box and Muller's transform, with the radius from the low half of each hash and the angle from the high."""
+        radius = self._unit(hashes).log_().neg_().sqrt_()
+        angle = self._unit(hashes >> 32).mul_(2 * math.pi)
         return torch.complex(radius * angle.cos(), radius * angle.sin())
 
     def uniform(self, *shape: int, low: float = 0, high: float = 1) -> Tensor:
+        """Numbers (B, *shape), uniform between ``low`` and ``high``."""
         return low + (high - low) * self._unit(self._next(shape))
 
     def integers(self, count: int, *shape: int) -> Tensor:
-        """From 0 to ``count`` - 1."""
+        """Whole numbers (B, *shape), uniform from 0 to ``count`` - 1."""
         return (self._next(shape) & (2**62 - 1)) % count
 
     def permutations(self, *shape: int) -> Tensor:
-        """A random order along the last axis."""
+        """Indices (B, *shape), in a random order along the last axis."""
         return self._next(shape).argsort(-1)
 
     def normal(self, *shape: int) -> Tensor:
+        """Real Gaussian numbers (B, *shape), with zero mean and unit variance."""
         return self.complex_normal(*shape).real * math.sqrt(2)
 
     def complex_normal(self, *shape: int) -> Tensor:
-        """Circular, with unit variance."""
+        """Circular Gaussian numbers (B, *shape), with unit variance."""
         return self._circular(self._next(shape))
 
     def complex_normal_at(self, places: Tensor) -> Tensor:

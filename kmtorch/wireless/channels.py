@@ -13,12 +13,38 @@ from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy, phasor
 from kmtorch.wireless.arrays import Array
 
-_MAX_CLUSTERS, _MAX_RAYS = 8, 20
+# The model ``dominant``, from the text below (23) in the 2ACE paper. Angles are from broadside.
+_DOMINANT_PATHS = 6
+_WEAKEST = 0.1
+_STRONGEST = 0.2
+_HALF_SECTOR = math.pi / 3
+
+# The model ``clustered``, from the matrix-completion paper: the text below (1), and Section IV-A. Spreads are in
+# degrees, in azimuth and in zenith.
+_MEAN_CLUSTERS = 1.8
+_MAX_RAYS = 20
+_ARRIVAL_SPREADS = (15.5, 6)
+_DEPARTURE_SPREADS = (10.2, 0)
+# For the clusters' powers that paper cites another. They are U^1.8 x 10^(-Z / 10), for uniform U and Z ~ N(0, 4^2).
+_POWER_EXPONENT = 1.8
+_SHADOWING_DB = 4
+# Derived: the Poisson law gives more clusters than this to about one channel in 10,000.
+_MAX_CLUSTERS = 8
+
+# The model ``low_rank`` is this project's own, and its rank is a definition.
+_LOW_RANK = 3
 
 
 @dataclass(frozen=True)
 class Paths:
-    """Complex ``gains`` (B, L) with mean ``powers``, and spatial frequencies (B, L, axes) on each side."""
+    """A channel as a sum of L plane waves.
+
+    Attributes:
+        gains: Their complex gains (B, L).
+        powers: The mean powers of those gains (B, L).
+        arrivals: Their spatial frequencies at the receiver (B, L, axes).
+        departures: Those at the transmitter (B, L, axes).
+    """
 
     gains: Tensor
     powers: Tensor
@@ -26,32 +52,54 @@ class Paths:
     departures: Tensor
 
     def channel(self, rx: Array, tx: Array) -> Tensor:
-        return (rx.response(self.arrivals) * self.gains[..., None]).mT @ tx.response(self.departures).conj()
+        """H (B, Nr, Nt) between these arrays: (1) of the matrix-completion paper."""
+        received = rx.response(self.arrivals) * self.gains[..., None]
+        return received.mT @ tx.response(self.departures).conj()
 
     def evolved(self, streams: Streams, rx: Array, tx: Array, correlation: float, transition: float) -> "Paths":
-        """One block later: Gauss-Markov gains, and each path perhaps moved to a neighbouring beam pair."""
-        count, axes = self.gains.shape[1], (*rx.shape, *tx.shape)
-        fresh = self.powers.sqrt() * streams.complex_normal(count)
-        code = 1 + streams.integers(3 ** len(axes) - 1, count)  # In base 3, any step but that of all zeros.
-        steps = torch.stack([((code // 3**k + 1) % 3 - 1).to(streams.dtype) / n for k, n in enumerate(axes)], 2)
-        steps = steps * (streams.uniform(count, 1) < transition)
+        """One block later, by (31) and (32) of the beam-alignment paper.
+
+        The gains are Gauss-Markov, and a path moves to a neighbouring beam pair with the probability ``transition``.
+        """
+        count = self.gains.shape[1]
+        innovation = self.powers.sqrt() * streams.complex_normal(count)
+        steps = _steps_to_neighbours(streams, count, (*rx.shape, *tx.shape))
+        steps = steps * (streams.uniform(count, 1) < transition)  # (32)
         return replace(
             self,
-            gains=correlation * self.gains + math.sqrt(1 - correlation**2) * fresh,
+            gains=gauss_markov(self.gains, innovation, correlation),
             arrivals=self.arrivals + steps[..., : len(rx.shape)],
             departures=self.departures + steps[..., len(rx.shape) :],
         )
 
 
+def gauss_markov(previous: Tensor, innovation: Tensor, correlation: float) -> Tensor:
+    """(31) of the beam-alignment paper. The mean power is kept if the ``innovation`` has that power too."""
+    return correlation * previous + math.sqrt(1 - correlation**2) * innovation
+
+
+def _steps_to_neighbours(streams: Streams, count: int, sizes: tuple[int, ...]) -> Tensor:
+    """Random steps (B, count, axes) of -1, 0 or 1 DFT beams along axes of these ``sizes``, but never 0 along all."""
+    code = 1 + streams.integers(3 ** len(sizes) - 1, count)  # One digit in base 3 for each axis.
+    steps = []
+    for axis, size in enumerate(sizes):
+        direction = (code // 3**axis + 1) % 3 - 1
+        steps.append(direction.to(streams.dtype) / size)
+    return torch.stack(steps, 2)
+
+
 def _fading(streams: Streams, powers: Tensor, arrivals: Tensor, departures: Tensor) -> Paths:
-    return Paths(powers.sqrt() * streams.complex_normal(powers.shape[1]), powers, arrivals, departures)
+    gains = powers.sqrt() * streams.complex_normal(powers.shape[1])
+    return Paths(gains, powers, arrivals, departures)
 
 
 def multipath(streams: Streams, rx: Array, tx: Array, count: int = 4) -> Paths:
     """Rayleigh paths from anywhere, each with half the mean power of the one before."""
     powers = 0.5 ** torch.arange(count, dtype=streams.dtype, device=streams.device)
-    directions = (streams.uniform(count, len(side.shape)) for side in (rx, tx))
-    return _fading(streams, (powers / powers.sum()).expand(len(streams), -1), *directions)
+    powers = (powers / powers.sum()).expand(len(streams), -1)
+    arrivals = streams.uniform(count, len(rx.shape))
+    departures = streams.uniform(count, len(tx.shape))
+    return _fading(streams, powers, arrivals, departures)
 
 
 def off_grid(streams: Streams, rx: Array, tx: Array) -> Paths:
@@ -61,57 +109,75 @@ def off_grid(streams: Streams, rx: Array, tx: Array) -> Paths:
 
 def on_grid(streams: Streams, rx: Array, tx: Array) -> Paths:
     """One Rayleigh path that lies exactly on a pair of DFT beams."""
-    powers = torch.ones_like(streams.uniform(1))
-    return _fading(streams, powers, *(side.grid(1, powers)[streams.integers(side.size, 1)] for side in (rx, tx)))
+    powers = torch.ones_like(streams.uniform(1))  # Without this draw, a seed would give other channels.
+    arrivals = rx.grid(1, powers)[streams.integers(rx.size, 1)]
+    departures = tx.grid(1, powers)[streams.integers(tx.size, 1)]
+    return _fading(streams, powers, arrivals, departures)
 
 
 def dominant(streams: Streams, rx: Array, tx: Array) -> Paths:
     """The 2ACE paper's model (23): one strong path and five at a tenth to a fifth of it, in a 120-degree sector."""
-    strengths = streams.uniform(6, low=0.1, high=0.2)
+    strengths = streams.uniform(_DOMINANT_PATHS, low=_WEAKEST, high=_STRONGEST)
     strengths[:, 0] = 1
     strengths = strengths / strengths.norm(dim=1, keepdim=True)
-    angles = (streams.uniform(6, len(side.shape), low=-math.pi / 3, high=math.pi / 3) for side in (rx, tx))
-    return Paths(
-        strengths * phasor(streams.uniform(6, high=2 * math.pi)), strengths.square(), *(a.sin() / 2 for a in angles)
-    )
+    gains = strengths * phasor(streams.uniform(_DOMINANT_PATHS, high=2 * math.pi))
+    rx_angles = streams.uniform(_DOMINANT_PATHS, len(rx.shape), low=-_HALF_SECTOR, high=_HALF_SECTOR)
+    tx_angles = streams.uniform(_DOMINANT_PATHS, len(tx.shape), low=-_HALF_SECTOR, high=_HALF_SECTOR)
+    return Paths(gains, strengths.square(), rx_angles.sin() / 2, tx_angles.sin() / 2)
 
 
 def clustered(streams: Streams, rx: Array, tx: Array) -> Paths:
-    """The 28 GHz model of the matrix-completion paper: Poisson(1.8) clusters, at least one, of 1 to 20 rays."""
+    """The 28 GHz model (1) of the matrix-completion paper: Poisson(1.8) clusters, at least one, of 1 to 20 rays."""
     places = torch.arange(_MAX_RAYS, dtype=streams.dtype, device=streams.device)
-    chances = (places * math.log(1.8) - 1.8 - (places + 1).lgamma()).exp().cumsum(0)
-    clusters = (streams.uniform(1) > chances).sum(1, keepdim=True).clamp_min(1)
-    powers = streams.uniform(_MAX_CLUSTERS) ** 1.8 * 10 ** (-0.4 * streams.normal(_MAX_CLUSTERS))
-    powers = (powers * (places[:_MAX_CLUSTERS] < clusters))[..., None] * (places <= streams.integers(_MAX_RAYS, 1, 1))
+    poisson = (places * math.log(_MEAN_CLUSTERS) - _MEAN_CLUSTERS - (places + 1).lgamma()).exp()
+    clusters = (streams.uniform(1) > poisson.cumsum(0)).sum(1, keepdim=True).clamp_min(1)  # (B, 1)
+    present = places[:_MAX_CLUSTERS] < clusters  # (B, clusters)
 
-    def angles(spread: float) -> Tensor:
-        # Centres are at least one spread apart: spare arc is shared out at random between them.
-        width = math.radians(spread)
-        gaps = streams.uniform(_MAX_CLUSTERS)
-        ranks = ((gaps[:, None] < gaps[..., None]) & (places[:_MAX_CLUSTERS] < clusters[..., None])).sum(2)
-        centres = (
-            gaps * (2 * math.pi - clusters.to(gaps) * width)
-            + ranks.to(gaps) * width
-            + streams.uniform(1, high=2 * math.pi)
-        )
-        return (centres[..., None] + width * streams.uniform(_MAX_CLUSTERS, _MAX_RAYS, low=-0.5, high=0.5)).flatten(1)
+    decay = streams.uniform(_MAX_CLUSTERS) ** _POWER_EXPONENT
+    shadowing = 10 ** (-_SHADOWING_DB / 10 * streams.normal(_MAX_CLUSTERS))
+    last_ray = streams.integers(_MAX_RAYS, 1, 1)
+    powers = ((decay * shadowing * present)[..., None] * (places <= last_ray)).flatten(1)  # (B, clusters x rays)
+    powers = powers / powers.sum(1, keepdim=True)
 
-    def frequencies(side: Array, horizontal: float, vertical: float) -> Tensor:
-        azimuth = angles(horizontal)
-        return side.frequencies(
-            azimuth, angles(vertical) if len(side.shape) == 2 else torch.full_like(azimuth, math.pi / 2)
-        )
+    arrivals = _ray_frequencies(streams, rx, clusters, present, _ARRIVAL_SPREADS)
+    departures = _ray_frequencies(streams, tx, clusters, present, _DEPARTURE_SPREADS)
+    return _fading(streams, powers, arrivals, departures)
 
-    powers = powers.flatten(1)
-    return _fading(streams, powers / powers.sum(1, keepdim=True), frequencies(rx, 15.5, 6), frequencies(tx, 10.2, 0))
+
+def _ray_frequencies(
+    streams: Streams, array: Array, clusters: Tensor, present: Tensor, spreads: tuple[float, float]
+) -> Tensor:
+    azimuth_spread, zenith_spread = spreads
+    azimuth = _ray_angles(streams, clusters, present, azimuth_spread)
+    if len(array.shape) == 2:
+        zenith = _ray_angles(streams, clusters, present, zenith_spread)
+    else:
+        zenith = torch.full_like(azimuth, math.pi / 2)
+    return array.frequencies(azimuth, zenith)
+
+
+def _ray_angles(streams: Streams, clusters: Tensor, present: Tensor, spread: float) -> Tensor:
+    """Angles (B, clusters x rays), uniform over one ``spread`` about centres that are at least a spread apart."""
+    width = math.radians(spread)
+    # Each cluster takes one width of the circle, and the spare arc is shared out at random between them.
+    shares = streams.uniform(_MAX_CLUSTERS)
+    clusters_before = ((shares[:, None] < shares[..., None]) & present[:, None]).sum(2)
+    spare_arc = 2 * math.pi - clusters.to(shares) * width
+    rotation = streams.uniform(1, high=2 * math.pi)
+    centres = shares * spare_arc + clusters_before.to(shares) * width + rotation
+    offsets = width * streams.uniform(_MAX_CLUSTERS, _MAX_RAYS, low=-0.5, high=0.5)
+    return (centres[..., None] + offsets).flatten(1)
 
 
 def low_rank(streams: Streams, rx: Array, tx: Array) -> Tensor:
     """Rank 3 with Gaussian factors, so with no array structure at all."""
-    return streams.complex_normal(rx.size, 3) @ streams.complex_normal(3, tx.size) / math.sqrt(3)
+    left = streams.complex_normal(rx.size, _LOW_RANK)
+    right = streams.complex_normal(_LOW_RANK, tx.size)
+    return left @ right / math.sqrt(_LOW_RANK)
 
 
 def rayleigh(streams: Streams, rx: Array, tx: Array) -> Tensor:
+    """Independent Gaussian entries."""
     return streams.complex_normal(rx.size, tx.size)
 
 
@@ -144,7 +210,9 @@ def draw_channels(model: str, streams: Streams, n_rx: Any, n_tx: Any) -> Tensor:
 
 def element_errors(streams: Streams, size: int, gain: float, phase: float) -> Tensor:
     """Each element's error (B, size): a gain within 1 +- ``gain``, and a phase within +- ``phase`` radians."""
-    return streams.uniform(size, low=1 - gain, high=1 + gain) * phasor(streams.uniform(size, low=-phase, high=phase))
+    gains = streams.uniform(size, low=1 - gain, high=1 + gain)
+    phases = streams.uniform(size, low=-phase, high=phase)
+    return gains * phasor(phases)
 
 
 def with_unit_power(channels: Tensor) -> Tensor:
