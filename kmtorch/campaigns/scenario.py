@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
@@ -12,12 +12,24 @@ from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import as_tensor
 
+Case = TypeVar("Case")
+Output = TypeVar("Output")
+
 
 @dataclass(frozen=True)
 class Metric:
-    """How to show a metric. A metric with several values per trial is drawn against ``axis``.
+    """How a campaign's figures and summary show one of a scenario's scores.
 
-    ``decibels`` shows a mean of powers in dB; the tables keep it linear. ``histogram`` also draws the distribution.
+    Attributes:
+        label: The text on the axis, with the unit.
+        decibels: Show the mean, which is of powers, in dB. The tables keep it linear.
+        axis: What a series, a metric with several values for each trial, is drawn against.
+        histogram: Also draw the distribution of the values, rounded to whole numbers.
+
+    Example:
+        >>> from kmtorch.campaigns import Completion, Metric
+        >>> Completion.metrics["nmse"] == Metric("NMSE (dB)", decibels=True)
+        True
     """
 
     label: str
@@ -45,7 +57,20 @@ def answer(output: Any, name: str, like: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Method:
-    """The name of a built-in method or the user's own function, and the options to call it with."""
+    """One of the methods that a campaign compares, with its options.
+
+    Attributes:
+        target: The name of one of the scenario's built-in methods, or the user's own function.
+        options: The keywords to call it with.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.campaigns import Method
+        >>> methods = {"half": Method("random", {"sampling": 0.5}), "all": "exhaustive"}
+        >>> results = kmtorch.simulate("alignment", methods, trials=4, n_tx=4, n_rx=4)
+        >>> results.mean("half", "soundings"), results.mean("all", "soundings")
+        (8.0, 16.0)
+    """
 
     target: str | Callable[..., Any]
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -55,17 +80,41 @@ class Method:
         if callable(self.target):
             return partial(_on_copies, self.target, **self.options)
         if family is None:
-            raise InputError(
-                f"this scenario has no built-in method {self.target!r}; give it a function, or a _target_."
-            )
+            advice = "give it a function, or a _target_"
+            raise InputError(f"this scenario has no built-in method {self.target!r}; {advice}.")
         return partial(family, method=self.target, **{**defaults, **self.options})
 
 
-class Scenario(ABC):
-    """A task, as a frozen dataclass whose fields can be swept.
+class Scenario(ABC, Generic[Case, Output]):
+    """A task for ``kmtorch.simulate``: how to ``draw`` a batch of trials, ``run`` a method on it and ``score`` that.
 
-    The first of ``metrics`` is the headline. ``methods`` are run when none are named. ``file_fields`` hold paths, whose
-    content then belongs to the campaign's identity.
+    Derive a frozen dataclass from it, whose fields are the parameters that can be swept. To have its types checked,
+    derive from ``Scenario[Case, Output]``, with the types that ``draw`` and ``run`` return.
+
+    Attributes:
+        metrics: How to show each score, as a ``Metric``. The first is the headline. Scores need not be listed.
+        methods: The built-in methods that run when none are named.
+        file_fields: The fields that hold paths. Those files' content belongs to the campaign's identity.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> import kmtorch
+        >>> from kmtorch.campaigns import Scenario
+        >>> @dataclass(frozen=True)
+        ... class Location(Scenario):
+        ...     samples: int = 10
+        ...
+        ...     def draw(self, streams):
+        ...         return streams.normal(self.samples)
+        ...
+        ...     def run(self, case, method):
+        ...         return method.bound()(case)
+        ...
+        ...     def score(self, case, output):
+        ...         return {"squared_error": output.square()}
+        >>> results = kmtorch.simulate(Location(), {"average": lambda x: x.mean(1)}, trials=1000)
+        >>> round(results.mean("average", "squared_error"), 1)
+        0.1
     """
 
     metrics: ClassVar[Mapping[str, Metric]] = {}
@@ -73,13 +122,13 @@ class Scenario(ABC):
     file_fields: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
-    def draw(self, streams: Streams) -> Any:
+    def draw(self, streams: Streams) -> Case:
         """One realisation for each stream. All randomness must come from ``streams``."""
 
     @abstractmethod
-    def run(self, case: Any, method: Method) -> Any:
+    def run(self, case: Case, method: Method) -> Output:
         """Hand the method what it may observe of the ``case``, which it must leave unchanged. This is what is timed."""
 
     @abstractmethod
-    def score(self, case: Any, output: Any) -> dict[str, Tensor]:
+    def score(self, case: Case, output: Output) -> dict[str, Tensor]:
         """Each metric for each trial: (B,), or (B, T) for a series. NaN or infinity marks the trial as failed."""

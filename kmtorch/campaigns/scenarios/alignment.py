@@ -1,33 +1,90 @@
 """Beam alignment in one block, and tracking over several."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from scipy import special
 from torch import Tensor
 
 from kmtorch.campaigns.scenario import Method, Metric, answer
-from kmtorch.campaigns.scenarios.mimo import Mimo, check_motion, noise_variance
+from kmtorch.campaigns.scenarios.mimo import Mimo, check_decibels, check_motion, noise_variance
 from kmtorch.core.checks import check_integer
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy
 from kmtorch.wireless.alignment import AlignmentResult, SimulatedSound, align_beams, track_beams
-from kmtorch.wireless.arrays import quantise_phases
+from kmtorch.wireless.arrays import Array, quantise_phases
+from kmtorch.wireless.beams import beam_gain
+
+# A pair with this share of the best gain counts as the best. Not tuned: it only allows for rounding.
+_AS_GOOD = 0.9999
 
 
 @dataclass(frozen=True)
 class Block:
-    """The ``channel`` of one block, the ``gains`` (B, Nt, Nr) of all DFT pairs on it, and the streams of its noise."""
+    """One block of B links.
+
+    Attributes:
+        channel: H (B, Nr, Nt).
+        gains: |w^H H f|^2 of all DFT pairs (B, Nt, Nr).
+        noise: The streams of the noise in its slots.
+    """
 
     channel: Tensor
     gains: Tensor
     noise: Streams
 
 
+class Attempt(NamedTuple):
+    """What a method did in one block.
+
+    Attributes:
+        result: What it returned. A user's method needs only the fields ``precoder`` and ``combiner``.
+        slots: The slots (B,) that it really used, whatever it says itself.
+    """
+
+    result: AlignmentResult
+    slots: Tensor
+
+
 @dataclass(frozen=True)
-class Alignment(Mimo):
-    """A user's method is called as ``align_beams`` is. The method ``oracle`` knows the channel, and sounds nothing."""
+class Alignment(Mimo[Block, Attempt]):
+    """Choose a pair of beams (f, w) with a large |w^H H f|^2, from noisy powers that cost one slot each.
+
+    Attributes:
+        snr_db: The signal-to-noise ratio of one pair of antennas.
+        block_length: The slots in a block, for sounding and data together.
+        phase_bits: Make all beams with phase shifters of so many bits. None allows any beam.
+
+    The arrays and the channel are set by ``n_tx``, ``n_rx``, ``array``, ``channel``, ``channel_file``,
+    ``channel_axes``, ``gain_error`` and ``phase_error``, which the base class ``Mimo`` describes.
+
+    Metrics:
+        rate: log2(1 + SNR) of the chosen pair, times the share of the block that is left for data.
+        paper_rate: The same, but repeats of a pair cost nothing, as in the paper.
+        right_beam: Whether the pair is as good as the best DFT pair.
+        soundings: The slots spent.
+        train_rmse, test_rmse: For ``km`` and ``nnm``, the error of the predicted probabilities on the sounded pairs
+            and on the others.
+
+    Methods:
+        auto: Chooses each sounding from a posterior over the strongest path.
+        exhaustive, random: Sound all pairs, or a share of them.
+        hierarchical: Splits the best sector.
+        km, nnm: Predict the other pairs by a Kolmogorov model, or by its relaxation.
+        best_sounded: The soundings of ``km``, and no model.
+        oracle: Knows the channel, and sounds nothing.
+
+    ``kmtorch.wireless.align_beams`` has their options, and a user's method is called as it is.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.campaigns import Alignment
+        >>> results = kmtorch.simulate(Alignment(n_tx=4, n_rx=4), ["exhaustive", "oracle"], trials=8)
+        >>> results.mean("exhaustive", "soundings"), results.mean("oracle", "right_beam")
+        (16.0, 1.0)
+    """
 
     metrics: ClassVar = {
         "rate": Metric("Rate, all slots charged (bit/s/Hz)"),
@@ -55,80 +112,152 @@ class Alignment(Mimo):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_integer("block_length", self.block_length, 1)
-        assert self.noise_var
+        check_decibels("snr_db", self.snr_db)
 
     @property
     def noise_var(self) -> float:
+        """The power of the noise in a slot."""
         return noise_variance("snr_db", self.snr_db)
 
-    def _codebooks(self, like: Tensor) -> list[Tensor]:
-        books = [side.codebook(like) for side in (self.tx, self.rx)]
-        return books if self.phase_bits is None else [quantise_phases(book, self.phase_bits) for book in books]
-
-    def _block(self, channel: Tensor, noise: Streams) -> Block:
-        tx, rx = self._codebooks(channel)
-        return Block(channel, energy(tx @ channel.mT @ rx.mH), noise)
-
-    def draw(self, streams: Streams) -> Any:
+    def draw(self, streams: Streams) -> Block:
+        """One block for each stream."""
         return self._block(self.channels(streams)[0], streams.branch("noise"))
 
-    def run(self, case: Any, method: Method) -> Any:
+    def run(self, case: Block, method: Method) -> Attempt:
+        """Let the method sound the block."""
         return self._attempt(case, method, align_beams)
 
-    def _attempt(self, block: Block, method: Method, family: Any, *previous: Any) -> tuple[Any, Tensor]:
-        """The method's result, and the slots that it really used."""
+    def score(self, case: Block, output: Attempt) -> dict[str, Tensor]:
+        """The metrics (B,) of the chosen beams, which are first scaled to unit norm."""
+        result, slots = output
+        details = getattr(result, "details", {})
+        gain = _chosen_gain(case.channel, result)
+        capacity = (1 + gain / self.noise_var).log2()
+        scores = {
+            "rate": self._left_for_data(slots) * capacity,
+            "paper_rate": self._left_for_data(details.get("pairs_sounded", slots)) * capacity,  # Section V-C
+            "right_beam": gain >= _AS_GOOD * case.gains.amax((1, 2)),
+            "soundings": slots,
+        }
+        if "predicted" in details:
+            scores |= self._prediction_errors(case, details)
+        return scores
+
+    def _codebook(self, array: Array, like: Tensor) -> Tensor:
+        beams = array.codebook(like)
+        return beams if self.phase_bits is None else quantise_phases(beams, self.phase_bits)
+
+    def _block(self, channel: Tensor, noise: Streams) -> Block:
+        precoders = self._codebook(self.tx, channel)
+        combiners = self._codebook(self.rx, channel)
+        return Block(channel, energy(precoders @ channel.mT @ combiners.mH), noise)
+
+    def _attempt(
+        self, block: Block, method: Method, family: Callable[..., AlignmentResult], *previous: AlignmentResult | None
+    ) -> Attempt:
+        """``family`` runs the built-in methods. Only a tracking method is given the ``previous`` block's result."""
         sound = SimulatedSound(block.channel, self.noise_var, block.noise)
         if method.target == "oracle":
-            (tx, rx), pair = self._codebooks(block.channel), block.gains.flatten(1).argmax(1)
-            return AlignmentResult(tx[pair // self.n_rx], rx[pair % self.n_rx], sound.slots), sound.slots
-        sizes = [side.shape if self.array == "planar" else side.size for side in (self.tx, self.rx)]
-        known = {"batch": len(block.gains), "n_tx": sizes[0], "n_rx": sizes[1], "noise_var": self.noise_var}
-        function = method.bound(
+            return self._oracle(block, sound.slots)
+        align = method.bound(
             family,
             seed=block.noise.seed,
             phase_bits=self.phase_bits,
             device=block.gains.device,
             dtype=block.gains.dtype,
         )
-        return function(sound, *previous, **known, block_length=self.block_length), sound.slots
-
-    def score(self, case: Any, output: Any) -> dict[str, Tensor]:
-        result, slots = output
-        f, w = answer(result, "precoder", case.channel[:, 0]), answer(result, "combiner", case.channel[..., 0])
-        if (failed := getattr(result, "failed", None)) is not None:
-            f = f.masked_fill(failed[:, None], torch.nan)
-        gain = energy((w.conj()[:, None] @ case.channel @ f[..., None])[:, 0, 0]) / (energy(f, 1) * energy(w, 1))
-        details, capacity = getattr(result, "details", {}), (1 + gain / self.noise_var).log2()
-        scores = {
-            "rate": (1 - slots / self.block_length).clamp_min(0) * capacity,
-            "paper_rate": (1 - details.get("pairs_sounded", slots) / self.block_length).clamp_min(0) * capacity,
-            "right_beam": gain >= 0.9999 * case.gains.amax((1, 2)),
-            "soundings": slots,
-        }
-        return scores | (self._errors(case, details) if "predicted" in details else {})
-
-    def _errors(self, block: Block, details: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Sounded pairs are compared with their frequencies, and the others with their true probabilities."""
-        level, signal = (
-            2 * part.double().cpu().numpy() / self.noise_var for part in (details["threshold"], block.gains)
+        planar = self.array == "planar"
+        result = align(
+            sound,
+            *previous,
+            batch=len(block.gains),
+            n_tx=self.tx.shape if planar else self.tx.size,
+            n_rx=self.rx.shape if planar else self.rx.size,
+            noise_var=self.noise_var,
+            block_length=self.block_length,
         )
-        truth = torch.from_numpy(
-            1 - special.chndtr(level[:, None, None], 2, signal.clip(max=4 * level.max() + 400))
-        ).to(block.gains)
+        return Attempt(result, sound.slots)
 
-        def rmse(target: Tensor, mask: Tensor) -> Tensor:
-            return (
-                ((details["predicted"] - target).square() * mask).sum((1, 2)) / mask.sum((1, 2)).clamp_min(1)
-            ).sqrt()
+    def _oracle(self, block: Block, slots: Tensor) -> Attempt:
+        pair = block.gains.flatten(1).argmax(1)
+        precoder = self._codebook(self.tx, block.channel)[pair // self.n_rx]
+        combiner = self._codebook(self.rx, block.channel)[pair % self.n_rx]
+        return Attempt(AlignmentResult(precoder, combiner, slots), slots)
 
-        return {"train_rmse": rmse(details["observed"], details["mask"]), "test_rmse": rmse(truth, ~details["mask"])}
+    def _left_for_data(self, slots: Tensor) -> Tensor:
+        return (1 - slots / self.block_length).clamp_min(0)
+
+    def _prediction_errors(self, block: Block, details: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Section V-B. Sounded pairs are compared with their frequencies, and the others with their probabilities."""
+        sounded = details["mask"]
+        truth = _chance_to_exceed(block.gains, details["threshold"], self.noise_var)
+        return {
+            "train_rmse": _rmse(details["predicted"], details["observed"], sounded),
+            "test_rmse": _rmse(details["predicted"], truth, ~sounded),
+        }
+
+
+def _chosen_gain(channel: Tensor, result: AlignmentResult) -> Tensor:
+    """|w^H H f|^2 (B,) of the result's beams at unit norm, or NaN where it says that it failed."""
+    precoder = answer(result, "precoder", channel[:, 0])
+    combiner = answer(result, "combiner", channel[..., 0])
+    failed = getattr(result, "failed", None)
+    if failed is not None:
+        precoder = precoder.masked_fill(failed[:, None], torch.nan)
+    return beam_gain(channel, precoder, combiner) / (energy(precoder, 1) * energy(combiner, 1))
+
+
+def _chance_to_exceed(gains: Tensor, threshold: Tensor, noise_var: float) -> Tensor:
+    """The probability that the noisy power of pairs with these ``gains`` (B, Nt, Nr) is above ``threshold`` (B,).
+
+    Twice that power over the noise's is non-central chi-squared, with two degrees of freedom.
+    """
+    level = 2 * threshold.double().cpu().numpy() / noise_var
+    signal = 2 * gains.double().cpu().numpy() / noise_var
+    # Derived: such a signal's amplitude is at least 10 deviations above the level's, so the answer is 1 from here on.
+    certain = 4 * level.max() + 400
+    below = special.chndtr(level[:, None, None], 2, signal.clip(max=certain))
+    return torch.from_numpy(1 - below).to(gains)
+
+
+def _rmse(predicted: Tensor, target: Tensor, mask: Tensor) -> Tensor:
+    squares = ((predicted - target).square() * mask).sum((1, 2))
+    return (squares / mask.sum((1, 2)).clamp_min(1)).sqrt()
 
 
 @dataclass(frozen=True)
 class Tracking(Alignment):
-    """Over ``blocks`` blocks, gains have this ``correlation``, and a path moves with the probability ``transition``.
+    """``Alignment`` in each of several blocks of a moving channel, given the result of the block before.
 
-    A user's method is called as ``track_beams`` is.
+    The defaults of the motion are those of the beam-alignment paper.
+
+    Attributes:
+        blocks: The number of blocks.
+        correlation: That of a path's gain from one block to the next.
+        transition: The probability that a path moves to a neighbouring pair of beams between two blocks.
+
+    It also has all the fields of ``Alignment``.
+
+    Metrics:
+        rate, paper_rate, right_beam, soundings, train_rmse, test_rmse: Those of ``Alignment``, as means over the
+            blocks.
+        rate_by_block, paper_rate_by_block: The two rates in each block.
+
+    Methods:
+        auto: Carries its posterior from block to block.
+        realign: ``auto`` afresh in each block.
+        neighbours: Sounds the pairs around the last one.
+        km, nnm: The paper's tracking rule, with a Kolmogorov model or its relaxation.
+        oracle: Knows the channel, and sounds nothing.
+
+    ``kmtorch.wireless.track_beams`` has their options, and a user's method is called as it is.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.campaigns import Tracking
+        >>> results = kmtorch.simulate(Tracking(n_tx=4, n_rx=4, blocks=2), ["neighbours", "oracle"], trials=8)
+        >>> results.mean("neighbours", "rate_by_block[2]") < results.mean("oracle", "rate_by_block[2]")
+        True
     """
 
     metrics: ClassVar = {
@@ -146,20 +275,27 @@ class Tracking(Alignment):
         super().__post_init__()
         check_motion("blocks", self.blocks, self.correlation, self.transition)
 
-    def draw(self, streams: Streams) -> Any:
+    # The case and the output are lists of the base class's, one for each block.
+
+    def draw(self, streams: Streams) -> list[Block]:  # type: ignore[override]
+        """The blocks in turn, each with noise of its own."""
         channels = self.channels(streams, self.blocks, self.correlation, self.transition)
-        return [self._block(channel, streams.branch(f"noise {k}")) for k, channel in enumerate(channels)]
+        return [self._block(channel, streams.branch(f"noise {index}")) for index, channel in enumerate(channels)]
 
-    def run(self, case: Any, method: Method) -> Any:
-        outputs: list[Any] = []
+    def run(self, case: list[Block], method: Method) -> list[Attempt]:  # type: ignore[override]
+        """Let the method sound each block, given its result for the one before."""
+        attempts = []
+        previous = None
         for block in case:
-            outputs.append(self._attempt(block, method, track_beams, outputs[-1][0] if outputs else None))
-            if len(outputs) > 1:
-                getattr(outputs[-2][0], "details", {}).pop("belief", None)  # Large, and not needed again.
-        return outputs
+            attempt = self._attempt(block, method, track_beams, previous)
+            attempts.append(attempt)
+            getattr(previous, "details", {}).pop("belief", None)  # Large, and not needed again.
+            previous = attempt.result
+        return attempts
 
-    def score(self, case: Any, output: Any) -> dict[str, Tensor]:
-        blocks = [Alignment.score(self, *pair) for pair in zip(case, output, strict=True)]
-        series = {name: torch.stack([block[name] for block in blocks], 1).double() for name in blocks[0]}
+    def score(self, case: list[Block], output: list[Attempt]) -> dict[str, Tensor]:  # type: ignore[override]
+        """The metrics' means (B,) over the blocks, and the rates in each (B, blocks)."""
+        by_block = [Alignment.score(self, block, attempt) for block, attempt in zip(case, output, strict=True)]
+        series = {name: torch.stack([scores[name] for scores in by_block], 1).double() for name in by_block[0]}
         means = {name: values.mean(1) for name, values in series.items()}
-        return means | {f"{name}_by_block": series[name] for name in ("rate", "paper_rate")}
+        return means | {"rate_by_block": series["rate"], "paper_rate_by_block": series["paper_rate"]}

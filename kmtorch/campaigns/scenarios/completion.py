@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from kmtorch.campaigns.scenario import Method, Metric, answer
-from kmtorch.campaigns.scenarios.mimo import Mimo, noise_variance
+from kmtorch.campaigns.scenarios.mimo import Mimo, check_decibels, noise_variance
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError, unknown
 from kmtorch.core.streams import Streams
@@ -17,6 +17,43 @@ from kmtorch.wireless.completion import CompletionResult, estimate_channel
 from kmtorch.wireless.completion.costs import energy_rank, gcg_alt_flops, omp_flops
 from kmtorch.wireless.completion.training import Transceiver, from_features
 from kmtorch.wireless.hybrid import spectral_efficiency
+
+_TRAININGS = ("entries", "inductive")
+_NEED_ARRAYS = ("omp", "two_stage", "self_calibrating")
+# The curves of flops go up to this rank, at so many AltMin sweeps for each rank. They define the metric.
+_CURVE_RANKS = 20
+_CURVE_SWEEPS = 2
+_OMP_OVERSAMPLING = 2  # The default of the method ``omp``.
+
+
+class Sampled(NamedTuple):
+    """B channels after their training.
+
+    Attributes:
+        channel: H (B, Nr, Nt).
+        samples: Noisy entries (B, Nr, Nt) of H, or of its inductive features, with zeros elsewhere.
+        mask: Which entries (B, Nr, Nt) were sampled.
+        seed: For the random choices of a built-in method.
+    """
+
+    channel: Tensor
+    samples: Tensor
+    mask: Tensor
+    seed: int
+
+
+class Estimated(NamedTuple):
+    """What a method made of the samples.
+
+    Attributes:
+        estimate: Its estimate (B, Nr, Nt) of H. For the oracle, it is the case's own tensor.
+        result: What it returned.
+        method: The method, on which the count of flops depends.
+    """
+
+    estimate: Tensor
+    result: CompletionResult | Tensor
+    method: Method
 
 
 @lru_cache(4)
@@ -28,14 +65,53 @@ def _features(
 
 
 @dataclass(frozen=True)
-class Completion(Mimo):
-    """A user's method gets samples, mask and noise variance. The method ``oracle`` knows the channel.
+class Completion(Mimo[Sampled, Estimated]):
+    """Estimate H from noisy samples of some of its entries, which a hybrid transceiver takes with few RF chains.
+
+    The default antennas, chains, phase shifters and channel are those of the matrix-completion paper.
 
     Attributes:
+        pnr_db: The pilot-to-noise ratio.
+        tx_chains: The transmitter's RF chains.
+        rx_chains: The receiver's RF chains.
+        phase_bits: The bits of the phase shifters.
         steps: Training steps for each transmit antenna. Each gives ``rx_chains`` - 1 samples.
         training: Sample the ``"entries"`` of H, or ``"inductive"`` features of it.
-        data_snr_db: Also find the spectral efficiency of ``data_streams`` streams at this SNR.
+        data_snr_db: Also find the spectral efficiency at this SNR.
+        data_streams: The streams for that spectral efficiency.
         flop_curves: Also give the flop count for each rank from 1 to 20.
+
+    The arrays and the channel are set by ``n_tx``, ``n_rx``, ``array``, ``channel``, ``channel_file``,
+    ``channel_axes``, ``gain_error`` and ``phase_error``, which the base class ``Mimo`` describes.
+
+    Metrics:
+        nmse: The energy of the estimate's error over that of H.
+        rank: The estimate's rank, or its number of paths.
+        energy_rank: The rank that holds 95% of the energy of H.
+        flops, flops_by_rank: The paper's count for ``gcg_alt`` and ``omp``, and with ``flop_curves`` its curve.
+        rate: With ``data_snr_db``, the spectral efficiency of hybrid beams that are designed on the estimate.
+        progress_1, progress_2, progress_3, progress_4: With the option ``trace`` of ``gcg_alt``, the progress of
+            each AltMin iteration at that rank.
+
+    Methods:
+        auto: Blends ``self_calibrating`` and ``gcg_alt`` by their errors on held-out samples.
+        gcg_alt: The paper's low-rank completion, which assumes no array.
+        omp: Matching pursuit over angles.
+        two_stage: Low-rank completion, and then sparse recovery.
+        self_calibrating: Estimates the paths and the elements' errors together. It runs only if it is named.
+        oracle: Knows the channel. It runs only if it is named.
+
+    ``kmtorch.wireless.estimate_channel`` has their options. A user's method gets the samples, the mask and the noise
+    variance, and returns the estimate (B, Nr, Nt).
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.campaigns import Completion
+        >>> scenario = Completion(n_tx=16, n_rx=8, tx_chains=4, steps=2, channel="on_grid")
+        >>> methods = {"omp": "omp", "zero_fill": lambda samples, mask, noise_var: samples}
+        >>> results = kmtorch.simulate(scenario, methods, trials=8)
+        >>> results.mean("omp", "nmse") < results.mean("zero_fill", "nmse")
+        True
     """
 
     metrics: ClassVar = {
@@ -65,69 +141,86 @@ class Completion(Mimo):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.hardware.check(self.n_rx, self.n_tx)
-        noise_variance("pnr_db", self.pnr_db)
-        if self.training not in ("entries", "inductive"):
-            raise unknown("training", self.training, ("entries", "inductive"))
+        check_decibels("pnr_db", self.pnr_db)
+        if self.training not in _TRAININGS:
+            raise unknown("training", self.training, _TRAININGS)
         if self.data_snr_db is not None:
             check_integer("data_streams", self.data_streams, 1, min(self.rx_chains, self.tx_chains))
 
     @property
     def hardware(self) -> Transceiver:
+        """The transceiver that takes the samples."""
         return Transceiver(self.rx_chains, self.tx_chains, self.phase_bits, self.steps)
 
+    @property
+    def _noise_var(self) -> float:
+        return noise_variance("pnr_db", self.pnr_db)
+
     def _features(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return _features(replace(self.hardware, steps=1), self.n_rx, self.n_tx, like.device, like.dtype)
+        hardware = replace(self.hardware, steps=1)  # The steps do not matter, so a sweep of them shares the cache.
+        return _features(hardware, self.n_rx, self.n_tx, like.device, like.dtype)
 
-    def draw(self, streams: Streams) -> Any:
-        channel, deviation = self.channels(streams)[0], noise_variance("pnr_db", self.pnr_db) ** 0.5
-        noise = streams.complex_normal(self.n_tx, self.steps, self.n_rx) * (
-            deviation * self.errors(streams)[0][:, None, None]
-        )
+    def draw(self, streams: Streams) -> Sampled:
+        """A channel for each stream, and its training. The noise passes through the receive elements too."""
+        channel = self.channels(streams)[0]
+        rx_errors, _ = self.errors(streams)
+        deviations = self._noise_var**0.5 * rx_errors[:, None, None]
+        noise = streams.complex_normal(self.n_tx, self.steps, self.n_rx) * deviations
         if self.training == "entries":
-            return channel, *self.hardware.sample_entries(channel, noise, streams), streams.seed
-        return channel, *self.hardware.sample_features(channel, noise, streams, self._features(channel)), streams.seed
+            samples, mask = self.hardware.sample_entries(channel, noise, streams)
+        else:
+            samples, mask = self.hardware.sample_features(channel, noise, streams, self._features(channel))
+        return Sampled(channel, samples, mask, streams.seed)
 
-    def run(self, case: Any, method: Method) -> Any:
+    def run(self, case: Sampled, method: Method) -> Estimated:
+        """Let the method complete the samples, and turn completed features back into a channel."""
         channel, samples, mask, seed = case
         if method.target == "oracle":
-            return (
-                channel,
-                CompletionResult(channel, energy_rank(channel), torch.zeros_like(channel.real[:, 0, 0])),
-                method,
-            )
-        if self.training == "inductive" and method.target in ("omp", "two_stage", "self_calibrating"):
+            no_noise = torch.zeros_like(channel.real[:, 0, 0])
+            return Estimated(channel, CompletionResult(channel, energy_rank(channel), no_noise), method)
+        if self.training == "inductive" and method.target in _NEED_ARRAYS:
             raise InputError("inductive features have no array structure. Choose methods=[gcg_alt].")
         estimator = method.bound(estimate_channel, rx_shape=self.rx, tx_shape=self.tx, seed=seed)
-        result = estimator(samples, mask, noise_variance("pnr_db", self.pnr_db))
+        result = estimator(samples, mask, self._noise_var)
         estimate = answer(result, "channel", channel)
-        return (
-            estimate if self.training == "entries" else from_features(estimate, self._features(channel)),
-            result,
-            method,
-        )
+        if self.training == "inductive":
+            estimate = from_features(estimate, self._features(channel))
+        return Estimated(estimate, result, method)
 
-    def score(self, case: Any, output: Any) -> dict[str, Tensor]:
-        (channel, _, mask, _), (estimate, result, method) = case, output
-        scores = {"nmse": energy(estimate - channel, 1, 2) / energy(channel, 1, 2), "energy_rank": energy_rank(channel)}
-        if estimate is channel:
-            del scores["nmse"]
+    def score(self, case: Sampled, output: Estimated) -> dict[str, Tensor]:
+        """Those of the metrics that apply to the method. The oracle has no NMSE."""
+        channel, _, mask, _ = case
+        estimate, result, method = output
+        scores = {}
+        if estimate is not channel:
+            scores["nmse"] = energy(estimate - channel, 1, 2) / energy(channel, 1, 2)
+        scores["energy_rank"] = energy_rank(channel)
         if isinstance(result, CompletionResult):
-            scores |= {"rank": result.rank, **{k: t for k, t in result.details.items() if k.startswith("progress")}}
-            scores |= self._flops(method, result, mask.double().mean((1, 2)))
+            scores["rank"] = result.rank
+            scores |= {name: trace for name, trace in result.details.items() if name.startswith("progress")}
+            if method.target in ("gcg_alt", "omp"):
+                scores |= self._flops(method, result, mask)
         if self.data_snr_db is not None:
-            snr, chains = 1 / noise_variance("data_snr_db", self.data_snr_db), (self.rx_chains, self.tx_chains)
+            snr = 1 / noise_variance("data_snr_db", self.data_snr_db)
+            chains = (self.rx_chains, self.tx_chains)
             scores["rate"] = spectral_efficiency(channel, estimate, snr, self.data_streams, chains, self.phase_bits)
         return scores
 
-    def _flops(self, method: Method, result: CompletionResult, density: Tensor) -> dict[str, Tensor]:
-        if method.target not in ("gcg_alt", "omp"):
-            return {}
-        atoms = self.n_rx * self.n_tx * method.options.get("oversampling", 2) ** (2 * len(self.rx.shape))
-
-        def count(rank: Tensor, sweeps: Any) -> Tensor:
-            sizes = density[:, None], self.n_rx, self.n_tx
-            return omp_flops(rank, *sizes, atoms) if method.target == "omp" else gcg_alt_flops(rank, sweeps, *sizes)
-
+    def _flops(self, method: Method, result: CompletionResult, mask: Tensor) -> dict[str, Tensor]:
+        density = mask.double().mean((1, 2))[:, None]
         rank = result.rank.double()[:, None]
-        flops = {"flops": count(rank, result.details.get("sweeps", result.rank)[:, None] / rank)[:, 0]}
-        return flops | ({"flops_by_rank": count(density.new_ones(20).cumsum(0), 2)} if self.flop_curves else {})
+        sweeps_per_rank = result.details.get("sweeps", result.rank)[:, None] / rank
+        scores = {"flops": self._count_flops(method, rank, sweeps_per_rank, density)[:, 0]}
+        if self.flop_curves:
+            ranks = density.new_ones(_CURVE_RANKS).cumsum(0)
+            scores["flops_by_rank"] = self._count_flops(method, ranks, _CURVE_SWEEPS, density)
+        return scores
+
+    def _count_flops(self, method: Method, rank: Tensor, sweeps: Tensor | float, density: Tensor) -> Tensor:
+        """Table 1 of the paper."""
+        if method.target == "gcg_alt":
+            return gcg_alt_flops(rank, sweeps, density, self.n_rx, self.n_tx)
+        oversampling = method.options.get("oversampling", _OMP_OVERSAMPLING)
+        axes = len(self.rx.shape) + len(self.tx.shape)
+        atoms = self.n_rx * self.n_tx * oversampling**axes
+        return omp_flops(rank, density, self.n_rx, self.n_tx, atoms)

@@ -1,24 +1,34 @@
 """Multicast beamforming on Rayleigh channels, or on the user's own."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from torch import Tensor
 
 from kmtorch.campaigns.scenario import Method, Metric, Scenario, answer
-from kmtorch.campaigns.scenarios.mimo import noise_variance, parse_axes, read_once
+from kmtorch.campaigns.scenarios.mimo import check_decibels, noise_variance, parse_axes, read_once
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.channel_files import read_channels
 from kmtorch.wireless.inputs import MAX_ANTENNAS
-from kmtorch.wireless.multicast import MAX_RECEIVERS, design_beamformer
+from kmtorch.wireless.multicast import MAX_RECEIVERS, MulticastResult, design_beamformer
+
+# A beam that gives some user nothing has a large gap to the bound, and not an infinite one, which would fail the trial.
+_LEAST_SNR = 1e-10
 
 
 @dataclass
 class Group:
-    """The users' and the protected receivers' channels. The bound is kept, since all methods share it."""
+    """B groups of receivers.
+
+    Attributes:
+        channels: The users' channels (B, K, N).
+        protected: The protected receivers' channels (B, P, N).
+        seed: For the random choices of a built-in method.
+        bound: The relaxation's bound (B,) on the minimum SNR. It is found once, since all methods share it.
+    """
 
     channels: Tensor
     protected: Tensor
@@ -27,13 +37,41 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Multicast(Scenario):
-    """Unit power and unit noise. A user's method is called as ``design_beamformer`` is.
+class Multicast(Scenario[Group, MulticastResult | Tensor]):
+    """Find one beam w of at most unit power that maximises min_k |h_k^H w|^2 over K users, in noise of unit power.
 
     Attributes:
+        antennas: The transmit antennas, N.
+        users: The users, K. Their channels are Rayleigh, unless there is a ``channel_file``.
         error: The bound on every channel's error, as a share of the typical channel's norm.
-        protected: The number of receivers that may get at most ``interference_db``.
+        protected: The number of other receivers, with Rayleigh channels, that the beam must spare.
+        interference_db: The most power that each of those may get.
         bound: Also report the gap to the semidefinite relaxation.
+        channel_file: The users' channels, as matrices (K, N) in a .npy, .npz or .mat file, or a NIST Q-D trace.
+        channel_axes: The axes of users and antennas in that file, such as ``"1 2"``, if its shape leaves them open.
+
+    Metrics:
+        min_snr: The weakest user's SNR, under the worst error.
+        gap_db: How far that is below the relaxation's bound. It needs ``bound``, and no error or protected receiver.
+        power: With protected receivers, the power that the beam uses.
+
+    Methods:
+        auto: ``smoothed``, finished by ``lpa_sd``.
+        lpa_sd: The poster's descent, whose directions come from linear programs.
+        subgradient: Steps towards the worst user.
+        sla: Successive linear approximation.
+        sdr: Semidefinite relaxation with randomisation.
+        smoothed, sla_mp, sla_ladmm: Ascent on a soft minimum, and ``sla`` by mirror-prox or by linearised ADMM. They
+            run only if they are named.
+
+    ``kmtorch.wireless.design_beamformer`` has their options, and a user's method is called as it is.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.campaigns import Multicast
+        >>> results = kmtorch.simulate(Multicast(antennas=4, users=2), ["sdr"], trials=4)
+        >>> results.mean("sdr", "gap_db") < 0.5
+        True
     """
 
     metrics: ClassVar = {
@@ -58,41 +96,67 @@ class Multicast(Scenario):
         check_integer("users", self.users, 1, MAX_RECEIVERS)
         check_integer("protected", self.protected, 0, MAX_RECEIVERS)
         check_number("error", self.error, 0, 1)
-        assert self.limit
+        check_decibels("interference_db", self.interference_db)
 
     @property
     def limit(self) -> float:
+        """``interference_db`` as a power."""
         return 1 / noise_variance("interference_db", self.interference_db)
 
+    @property
+    def _error_bound(self) -> float:
+        return self.error * self.antennas**0.5
+
     def draw(self, streams: Streams) -> Group:
+        """A group for each stream."""
         if self.channel_file is None:
             channels = streams.complex_normal(self.users, self.antennas)
         else:
-            source = read_once(
-                read_channels, self.channel_file, self.users, self.antennas, axes=parse_axes(self.channel_axes)
-            )
-            channels = source.draw(streams, Array((self.users,)), Array((self.antennas,)), 1)[0]
-        return Group(channels, streams.complex_normal(self.protected, self.antennas), streams.seed)
+            axes = parse_axes(self.channel_axes)
+            stored = read_once(read_channels, self.channel_file, self.users, self.antennas, axes=axes)
+            channels = stored.draw(streams, Array((self.users,)), Array((self.antennas,)), 1)[0]
+        protected = streams.complex_normal(self.protected, self.antennas)
+        return Group(channels, protected, streams.seed)
 
-    def run(self, case: Group, method: Method) -> Any:
-        error = self.error * self.antennas**0.5
-        limits = {"protected": case.protected, "interference_limit": self.limit, "protected_error_bound": error}
-        known = ({"error_bound": error} if error else {}) | (limits if self.protected else {})
-        return method.bound(design_beamformer, seed=case.seed)(case.channels, **known)
-
-    def score(self, case: Group, output: Any) -> dict[str, Tensor]:
-        """The beam is judged here, and first turned down if it breaks a limit."""
-        w, error = answer(output, "beamformer", case.channels[:, 0]), self.error * self.antennas**0.5
-        norm, load = energy(w, 1).sqrt(), energy(w, 1).sqrt()
+    def run(self, case: Group, method: Method) -> MulticastResult | Tensor:
+        """Give the method the channels, and only those of the constraints that apply."""
+        constraints: dict[str, Any] = {}
+        if self.error:
+            constraints["error_bound"] = self._error_bound
         if self.protected:
-            load = load.maximum(
-                ((case.protected.conj() @ w[..., None]).abs().amax((1, 2)) + error * norm) / self.limit**0.5
-            )
-        worst = ((case.channels.conj() @ w[..., None]).abs().amin((1, 2)) - error * norm).clamp_min(0)
-        scores = {"min_snr": (worst / load.clamp_min(1)).square()}
-        if self.bound and not (error or self.protected):
-            if case.bound is None:
-                case.bound = design_beamformer(case.channels, "sdr", draws=1).upper_bound
-            assert case.bound is not None
-            scores["gap_db"] = 10 * (case.bound / scores["min_snr"].clamp_min(1e-10)).log10()
-        return scores | ({"power": (norm / load.clamp_min(1)).square()} if self.protected else {})
+            constraints["protected"] = case.protected
+            constraints["interference_limit"] = self.limit
+            constraints["protected_error_bound"] = self._error_bound
+        design = method.bound(design_beamformer, seed=case.seed)
+        return design(case.channels, **constraints)
+
+    def score(self, case: Group, output: MulticastResult | Tensor) -> dict[str, Tensor]:
+        """The beam is judged here, and first turned down if it breaks a limit."""
+        beam = answer(output, "beamformer", case.channels[:, 0])
+        norm = energy(beam, 1).sqrt()
+        margin = self._error_bound * norm  # The most that an error adds to an amplitude, or takes from it.
+        load = norm
+        if self.protected:
+            leakage = _amplitudes(case.protected, beam).amax((1, 2)) + margin
+            load = load.maximum(leakage / self.limit**0.5)
+        excess = load.clamp_min(1)
+        weakest = (_amplitudes(case.channels, beam).amin((1, 2)) - margin).clamp_min(0)
+        min_snr = (weakest / excess).square()
+        scores = {"min_snr": min_snr}
+        if self.protected:
+            scores["power"] = (norm / excess).square()
+        elif self.bound and not self.error:
+            scores["gap_db"] = 10 * (_upper_bound(case) / min_snr.clamp_min(_LEAST_SNR)).log10()
+        return scores
+
+
+def _amplitudes(channels: Tensor, beam: Tensor) -> Tensor:
+    """|h^H w| at each receiver: (B, receivers, 1)."""
+    return (channels.conj() @ beam[..., None]).abs()
+
+
+def _upper_bound(group: Group) -> Tensor:
+    if group.bound is None:
+        relaxed = design_beamformer(group.channels, "sdr", draws=1)
+        group.bound = cast(Tensor, relaxed.upper_bound)  # The method sdr always gives one.
+    return group.bound

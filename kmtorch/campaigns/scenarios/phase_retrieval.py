@@ -1,31 +1,45 @@
 """Channel recovery from signal strengths, for a still channel and for a moving one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from kmtorch.campaigns.scenario import Method, Metric, answer
-from kmtorch.campaigns.scenarios.mimo import Mimo, check_motion, noise_variance
+from kmtorch.campaigns.scenarios.mimo import Mimo, check_decibels, check_motion, noise_variance
 from kmtorch.core.checks import check_integer
+from kmtorch.core.methods import MethodTable
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy, scaled
-from kmtorch.released.retired import check_options
 from kmtorch.solvers.dense import eigh
 from kmtorch.wireless.angles import angle_error, music_profile, peak_angles
 from kmtorch.wireless.beams import beam_gain, svd_beams
-from kmtorch.wireless.phase_retrieval import recover_channel
+from kmtorch.wireless.phase_retrieval import METHODS, RecoveryResult, recover_channel
 from kmtorch.wireless.phase_retrieval.probes import aligned, with_magnitudes
 from kmtorch.wireless.phase_retrieval.readings import MAX_PROBES, checked_problem
 from kmtorch.wireless.phase_retrieval.resolution import random_beams, recover_at_resolution, sweep_beams, wide_beam
 from kmtorch.wireless.phase_retrieval.tracker import ChannelTracker
 from kmtorch.wireless.phase_retrieval.two_step import pursue
 
+_MIN_PROBES = 8
+_MAX_SECTORS = 64  # It defines the baseline ``sector_sweep``, and is not tuned.
+_LEAST_GAIN = 1e-10  # Beams in a null have a very low gain in dB, and not an infinite one, which would fail the trial.
+
 
 @dataclass(frozen=True)
 class Site:
-    """A ``channel``, its elements' phase offsets as ``calibration``, and the ``noise`` (B, M) of each probe in turn."""
+    """B links, and their M probes.
+
+    Attributes:
+        channel: H (B, Nr, Nt).
+        calibration: The phase offsets of the receive elements (B, Nr) and of the transmit ones (B, Nt), as phasors.
+        precoders: The random probes' transmit beams (M, Nt), which all trials share.
+        combiners: Their receive beams (M, Nr).
+        noise: The noise (B, M) of each probe in turn, whichever beams it uses.
+        seed: For the random choices of a built-in method.
+    """
 
     channel: Tensor
     calibration: tuple[Tensor, Tensor]
@@ -35,21 +49,103 @@ class Site:
     seed: int
 
     def samples(self, precoders: Tensor, combiners: Tensor, first: int = 0) -> Tensor:
-        clean = ((combiners.conj() @ self.channel) * precoders).sum(2)
+        """The noisy w^H H f (B, K) of K pairs of beams, as the probes from number ``first`` on."""
+        clean = _received(self.channel, precoders, combiners)
         return clean + self.noise[:, first : first + clean.shape[1]]
+
+    def magnitudes(self) -> Tensor:
+        """What the random probes read: (B, M)."""
+        return self.samples(self.precoders, self.combiners).abs()
+
+
+class Beams(NamedTuple):
+    """The answer of a method that makes no estimate: a ``precoder`` (B, Nt) and a ``combiner`` (B, Nr)."""
+
+    precoder: Tensor
+    combiner: Tensor
+
+
+# A method answers with an estimator's result, a bare channel (B, Nr, Nt), or beams.
+Recovered = RecoveryResult | Tensor | Beams
+
+
+def _received(channel: Tensor, precoders: Tensor, combiners: Tensor) -> Tensor:
+    return ((combiners.conj() @ channel) * precoders).sum(2)
 
 
 def _nmse(estimate: Tensor, channel: Tensor) -> Tensor:
+    """After the best global phase."""
     return energy(aligned(estimate, channel) - channel, 1, 2) / energy(channel, 1, 2)
 
 
-@dataclass(frozen=True)
-class PhaseRetrieval(Mimo):
-    """Random 2-bit probes, the same for all trials. A user's method is called as ``recover_channel`` is.
+def _relative_error(found: Tensor, true: Tensor) -> Tensor:
+    return (found - true).square().sum(1) / true.square().sum(1)
 
-    Beside the estimators, these methods choose their own probes, and know the hardware's phase offsets:
-    ``multi_resolution``, ``sector_sweep`` and ``beam_sweep``. ``perfect_phase`` is told the samples' phases, and
-    ``oracle`` the channel. With ``spectrum``, the estimate's spectral profile is reported too.
+
+def _gain_db(channel: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+    return 10 * beam_gain(channel, precoder, combiner).clamp_min(_LEAST_GAIN).log10()
+
+
+def _spectral_profile(channel: Tensor) -> Tensor:
+    """The share (B, Nr) of the energy in the largest singular value, the largest two, and so on."""
+    eigenvalues, _ = eigh(channel @ channel.mH)
+    running = eigenvalues.flip(1).cumsum(1)
+    return running / running[:, -1:]
+
+
+def _angle_scores(site: Site, estimate: Tensor) -> dict[str, Tensor]:
+    """Both profiles are taken after the transmitter's offsets are removed."""
+    _, tx_offsets = site.calibration
+    found = music_profile(estimate * tx_offsets[:, None])
+    true = music_profile(site.channel * tx_offsets[:, None])
+    return {
+        "music_error": _relative_error(found, true),
+        "angle_error": angle_error(peak_angles(found), peak_angles(true)),
+    }
+
+
+@dataclass(frozen=True)
+class PhaseRetrieval(Mimo[Site, Recovered]):
+    """Recover H, up to a global phase, from the magnitudes |w^H H f + noise| of M probes.
+
+    The probes are random 2-bit beams, the same for all trials.
+
+    Attributes:
+        probes: The number of probes, M.
+        snr_db: The signal-to-noise ratio of one pair of antennas.
+        spectrum: Also report the estimate's spectral profile.
+
+    The arrays and the channel are set by ``n_tx``, ``n_rx``, ``array``, ``channel``, ``channel_file``,
+    ``channel_axes``, ``gain_error`` and ``phase_error``, which the base class ``Mimo`` describes.
+
+    Metrics:
+        nmse: The energy of the estimate's error, after the best global phase, over that of H.
+        gain_db: The gain on H of the estimate's best 2-bit beams, or of the beams that a sweep chose.
+        confidence: The estimator's own, from 0 to 1.
+        music_error, angle_error: For linear arrays, the errors of the MUSIC profile and of its three highest peaks.
+        spectrum: With ``spectrum``, the share of the energy in the estimate's leading singular values.
+
+    Methods:
+        auto: ``sparse``, and where that is in doubt also ``2ace``.
+        2ace: The paper's ADMM under a spectral profile.
+        sparse, nuclear, phaselift, plomp, plgamp: The other estimators. They run only if they are named.
+        perfect_phase: Matching pursuit that is told the samples' phases. Option: ``paths``.
+        beam_sweep: The strongest of a grid of pairs of beams.
+        sector_sweep: The strongest of up to 64 transmit beams, heard by one wide receive beam.
+        multi_resolution: Groups antennas when probes are few. It runs only if it is named. Options: ``estimator``,
+            ``group``.
+        oracle: Knows the channel.
+
+    The two sweeps and ``multi_resolution`` choose their own probes, and know the hardware's phase offsets.
+    ``kmtorch.wireless.recover_channel`` has the estimators' options, and a user's method is called as it is.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.campaigns import PhaseRetrieval
+        >>> scenario = PhaseRetrieval(n_tx=4, n_rx=4, probes=64)
+        >>> results = kmtorch.simulate(scenario, ["sector_sweep", "oracle"], trials=8)
+        >>> results.mean("sector_sweep", "gain_db") < results.mean("oracle", "gain_db")
+        True
     """
 
     metrics: ClassVar = {
@@ -69,94 +165,150 @@ class PhaseRetrieval(Mimo):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_integer("probes", self.probes, 8, MAX_PROBES)
-        noise_variance("snr_db", self.snr_db)
+        check_integer("probes", self.probes, _MIN_PROBES, MAX_PROBES)
+        check_decibels("snr_db", self.snr_db)
 
     def _site(self, streams: Streams, channel: Tensor, name: str) -> Site:
-        shared = Streams(streams.seed, torch.zeros_like(streams.ids[:1]), streams.dtype).branch(name)
-        f, w = (random_beams(shared, self.probes, size)[0] for size in (self.n_tx, self.n_rx))
-        noise = streams.branch(name).complex_normal(self.probes) * noise_variance("snr_db", self.snr_db) ** 0.5
-        rx, tx = self.errors(streams)
-        return Site(channel, (rx.sgn(), tx.sgn()), f, w, noise, streams.seed)
+        """Each ``name`` gives other probes and other noise."""
+        shared = Streams.shared(streams.seed, channel).branch(name)
+        precoders = random_beams(shared, self.probes, self.n_tx)[0]
+        combiners = random_beams(shared, self.probes, self.n_rx)[0]
+        deviation = noise_variance("snr_db", self.snr_db) ** 0.5
+        noise = streams.branch(name).complex_normal(self.probes) * deviation
+        rx_errors, tx_errors = self.errors(streams)
+        return Site(channel, (rx_errors.sgn(), tx_errors.sgn()), precoders, combiners, noise, streams.seed)
 
-    def draw(self, streams: Streams) -> Any:
+    def draw(self, streams: Streams) -> Site:
+        """A channel for each stream, and the probes."""
         return self._site(streams, self.channels(streams)[0], "probes")
 
-    def run(self, case: Any, method: Method) -> Any:
-        special: dict[str, Any] = {
-            "multi_resolution": self._grouped,
-            "sector_sweep": self._sector_sweep,
-            "beam_sweep": self._beam_sweep,
-        }
-        special |= {"perfect_phase": self._perfect_phase, "oracle": lambda site: site.channel}
-        if isinstance(method.target, str) and method.target in special:
-            check_options(method.target, special[method.target], method.options)
-            return special[method.target](case, **method.options)
+    def run(self, case: Site, method: Method) -> Recovered:
+        """An estimator gets the probes and their magnitudes. The scenario's special methods get the whole site."""
+        if isinstance(method.target, str) and method.target in SPECIAL_METHODS:
+            special = SPECIAL_METHODS.find(method.target, method.options)
+            return special(self, case, **method.options)
         estimator = method.bound(recover_channel, rx_shape=self.rx, tx_shape=self.tx, seed=case.seed)
-        return estimator(case.precoders, case.combiners, case.samples(case.precoders, case.combiners).abs())
+        return estimator(case.precoders, case.combiners, case.magnitudes())
 
-    def _grouped(self, site: Site, *, estimator: str = "2ace", group: int | None = None) -> Any:
-        used = 0
-
-        def measure(precoders: Tensor, combiners: Tensor) -> Tensor:
-            nonlocal used
-            used += precoders.shape[1]
-            return site.samples(precoders, combiners, used - precoders.shape[1]).abs()
-
-        return recover_at_resolution(
-            measure, self.probes, self.rx, self.tx, site.calibration, estimator, group=group, seed=site.seed
-        )
-
-    def _strongest(self, site: Site, precoders: Tensor, combiners: Tensor) -> tuple[Tensor, ...]:
-        best = site.samples(precoders, combiners).abs().argmax(1)[:, None, None]
-        return tuple(side.take_along_dim(best, 1)[:, 0] for side in (precoders, combiners))
-
-    def _sector_sweep(self, site: Site) -> Any:
-        """Up to 64 transmit beams, heard by one wide receive beam."""
-        beams = sweep_beams(self.tx, min(64, self.probes), site.calibration[1])[0]
-        return self._strongest(site, beams, wide_beam(self.rx, site.calibration[0]).expand(-1, beams.shape[1], -1))
-
-    def _beam_sweep(self, site: Site) -> Any:
-        """Every pair of as many beams on each side as the budget allows."""
-        w, f = (
-            sweep_beams(side, int(self.probes**0.5), c)[0]
-            for side, c in zip((self.rx, self.tx), site.calibration, strict=True)
-        )
-        return self._strongest(site, f.repeat(1, w.shape[1], 1), w.repeat_interleave(f.shape[1], 1))
-
-    def _perfect_phase(self, site: Site, *, paths: int = 12) -> Tensor:
-        samples = site.samples(site.precoders, site.combiners)
-        problem, scale = checked_problem(site.precoders, site.combiners, samples.abs(), self.rx, self.tx, site.seed)
-        return scaled(pursue(problem, with_magnitudes(samples, problem.magnitudes), paths), scale[:, None]).view_as(
-            site.channel
-        )
-
-    def score(self, case: Any, output: Any) -> dict[str, Tensor]:
-        H = case.channel
-        estimate = H if isinstance(output, tuple) or output is H else answer(output, "channel", H)
-        gain = beam_gain(H, *(output if isinstance(output, tuple) else svd_beams(estimate)))
-        scores = {"gain_db": 10 * gain.clamp_min(1e-10).log10()}
-        if self.spectrum and not isinstance(output, tuple):
-            running = eigh(estimate @ estimate.mH)[0].flip(1).cumsum(1)
-            scores["spectrum"] = running / running[:, -1:]
-        if estimate is H:
+    def score(self, case: Site, output: Recovered) -> dict[str, Tensor]:
+        """Those of the metrics that apply. Beams have only a gain, and the oracle has no errors."""
+        channel = case.channel
+        if isinstance(output, tuple):
+            return {"gain_db": _gain_db(channel, *output)}
+        from_oracle = output is channel
+        estimate = channel if from_oracle else answer(output, "channel", channel)
+        scores = {"gain_db": _gain_db(channel, *svd_beams(estimate))}
+        if self.spectrum:
+            scores["spectrum"] = _spectral_profile(estimate)
+        if from_oracle:
             return scores
-        scores |= {"nmse": _nmse(estimate, H)} | (
-            {"confidence": output.confidence} if hasattr(output, "confidence") else {}
-        )
+        scores["nmse"] = _nmse(estimate, channel)
+        if hasattr(output, "confidence"):
+            scores["confidence"] = output.confidence
         if self.array == "linear":
-            # Both profiles are taken after the hardware's offsets are removed.
-            found, true = (music_profile(matrix * case.calibration[1][:, None]) for matrix in (estimate, H))
-            scores["music_error"] = (found - true).square().sum(1) / true.square().sum(1)
-            scores["angle_error"] = angle_error(peak_angles(found), peak_angles(true))
+            scores |= _angle_scores(case, estimate)
         return scores
+
+
+def _multi_resolution(
+    scenario: PhaseRetrieval, site: Site, *, estimator: str = "2ace", group: int | None = None
+) -> RecoveryResult:
+    used = 0
+
+    def measure(precoders: Tensor, combiners: Tensor) -> Tensor:
+        nonlocal used
+        first = used
+        used += precoders.shape[1]
+        return site.samples(precoders, combiners, first).abs()
+
+    return recover_at_resolution(
+        measure, scenario.probes, scenario.rx, scenario.tx, site.calibration, estimator, group=group, seed=site.seed
+    )
+
+
+def _strongest(site: Site, precoders: Tensor, combiners: Tensor) -> Beams:
+    """The pair that reads highest, of ``precoders`` (B, K, Nt) and ``combiners`` (B, K, Nr)."""
+    best = site.samples(precoders, combiners).abs().argmax(1)[:, None, None]
+    return Beams(precoders.take_along_dim(best, 1)[:, 0], combiners.take_along_dim(best, 1)[:, 0])
+
+
+def _sector_sweep(scenario: PhaseRetrieval, site: Site) -> Beams:
+    """Up to 64 transmit beams, heard by one wide receive beam."""
+    rx_offsets, tx_offsets = site.calibration
+    precoders, _ = sweep_beams(scenario.tx, min(_MAX_SECTORS, scenario.probes), tx_offsets)
+    combiners = wide_beam(scenario.rx, rx_offsets).expand(-1, precoders.shape[1], -1)
+    return _strongest(site, precoders, combiners)
+
+
+def _beam_sweep(scenario: PhaseRetrieval, site: Site) -> Beams:
+    """Every pair of as many beams on each side as the budget allows."""
+    rx_offsets, tx_offsets = site.calibration
+    per_side = int(scenario.probes**0.5)
+    rx_beams, _ = sweep_beams(scenario.rx, per_side, rx_offsets)
+    tx_beams, _ = sweep_beams(scenario.tx, per_side, tx_offsets)
+    precoders = tx_beams.repeat(1, rx_beams.shape[1], 1)
+    combiners = rx_beams.repeat_interleave(tx_beams.shape[1], 1)
+    return _strongest(site, precoders, combiners)
+
+
+def _perfect_phase(scenario: PhaseRetrieval, site: Site, *, paths: int = 12) -> Tensor:
+    samples = site.samples(site.precoders, site.combiners)
+    problem, scale = checked_problem(site.precoders, site.combiners, samples.abs(), scenario.rx, scenario.tx, site.seed)
+    estimate = pursue(problem, with_magnitudes(samples, problem.magnitudes), paths)
+    return scaled(estimate, scale[:, None]).view_as(site.channel)
+
+
+def _oracle(scenario: PhaseRetrieval, site: Site) -> Tensor:
+    return site.channel
+
+
+# The methods that need more than the magnitudes of the random probes.
+SPECIAL_METHODS: MethodTable[Callable[..., Recovered]] = MethodTable(
+    "phase retrieval",
+    {
+        "multi_resolution": _multi_resolution,
+        "sector_sweep": _sector_sweep,
+        "beam_sweep": _beam_sweep,
+        "perfect_phase": _perfect_phase,
+        "oracle": _oracle,
+    },
+)
 
 
 @dataclass(frozen=True)
 class MovingChannel(PhaseRetrieval):
-    """``probes`` in each of ``intervals`` intervals. At the interval ``jump``, the channel is replaced by another.
+    """Follow a moving channel from the magnitudes of new random probes in each interval.
 
-    A method is the one with which a ``ChannelTracker`` starts, or the user's own class of that kind.
+    Attributes:
+        probes: The probes in each interval.
+        intervals: The number of intervals.
+        jump: The interval, counted from 1, at which the channel is replaced by another. None means never.
+        correlation: That of a path's gain from one interval to the next.
+        transition: The probability that a path moves to a neighbouring pair of beams between two intervals.
+
+    It also has all the fields of ``PhaseRetrieval``, of which ``spectrum`` does nothing here.
+
+    Metrics:
+        nmse, nmse_by_interval: The NMSE up to a phase, in the last interval and in each.
+        reading_error: The relative error of the magnitudes that each estimate predicts for the next probes.
+        confidence: The tracker's own, from 0 to 1.
+        agreement: The confidence of the estimate before, on the interval's new probes.
+        trusted: Whether the tracker trusts its estimate.
+
+    Methods:
+        2ace: Moves a trusted estimate a little to fit the new probes, and otherwise starts afresh.
+        auto: Estimates afresh in each interval. So does any other method of ``recover_channel``, if it is named.
+
+    Each runs in a ``kmtorch.wireless.ChannelTracker``, and takes its options ``window`` and ``threshold``. A user's
+    method is a class of that kind.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.campaigns import MovingChannel
+        >>> scenario = MovingChannel(n_tx=2, n_rx=2, probes=48, intervals=2, jump=None)
+        >>> results = kmtorch.simulate(scenario, ["sparse"], trials=2)
+        >>> [name for name in results.values(0, "sparse") if name.startswith("nmse")]
+        ['nmse', 'nmse_by_interval[1]', 'nmse_by_interval[2]']
     """
 
     metrics: ClassVar = {
@@ -178,38 +330,46 @@ class MovingChannel(PhaseRetrieval):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_motion("intervals", self.intervals, self.correlation, self.transition)
-        check_integer("jump", 1 if self.jump is None else self.jump, 1)
+        if self.jump is not None:
+            check_integer("jump", self.jump, 1)
 
-    def draw(self, streams: Streams) -> Any:
-        first = self.intervals + 1 if self.jump is None else self.jump
-        before, after = (
-            self.channels(s, self.intervals, self.correlation, self.transition)
-            for s in (streams, streams.branch("jump"))
-        )
-        channels = [*before[: first - 1], *after][: self.intervals]
-        return [self._site(streams, channel, f"probes {k}") for k, channel in enumerate([*channels, channels[-1]])]
+    # The case and the output are lists of the base class's, one for each interval.
 
-    def run(self, case: Any, method: Method) -> Any:
+    def draw(self, streams: Streams) -> list[Site]:  # type: ignore[override]
+        """A site for each interval, and one more, whose probes only test the last estimate."""
+        channels = self.channels(streams, self.intervals, self.correlation, self.transition)
+        if self.jump is not None:
+            after = self.channels(streams.branch("jump"), self.intervals, self.correlation, self.transition)
+            channels = [*channels[: self.jump - 1], *after][: self.intervals]
+        channels.append(channels[-1])
+        return [self._site(streams, channel, f"probes {index}") for index, channel in enumerate(channels)]
+
+    def run(self, case: list[Site], method: Method) -> list[RecoveryResult]:  # type: ignore[override]
+        """Build the method's tracker, and give it each interval in turn."""
         if not callable(method.target):
-            check_options(method.target, ChannelTracker, method.options)
-        tracker = method.bound(ChannelTracker, rx_shape=self.rx, tx_shape=self.tx, seed=case[0].seed)()
-        return [tracker.update(s.precoders, s.combiners, s.samples(s.precoders, s.combiners).abs()) for s in case[:-1]]
+            # Whichever estimator it names, a method takes the tracker's options.
+            trackers = MethodTable("phase retrieval", dict.fromkeys(METHODS, ChannelTracker))
+            trackers.find(method.target, method.options)
+        build = method.bound(ChannelTracker, rx_shape=self.rx, tx_shape=self.tx, seed=case[0].seed)
+        tracker = build()
+        return [tracker.update(site.precoders, site.combiners, site.magnitudes()) for site in case[:-1]]
 
-    def score(self, case: Any, output: Any) -> dict[str, Tensor]:
-        rows = []
-        for site, following, result in zip(case, case[1:], output, strict=False):
-            found, true = (
-                ((following.combiners.conj() @ H) * following.precoders).sum(2).abs()
-                for H in (result.channel, site.channel)
-            )
-            error = (found - true).square().sum(1) / true.square().sum(1)
-            rows.append(
-                (
-                    _nmse(result.channel, site.channel),
-                    error,
-                    result.confidence,
-                    *map(result.details.get, ("agreement", "trusted")),
-                )
-            )
-        series = [torch.stack(column, 1) for column in zip(*rows, strict=True)]
-        return dict(zip(self.metrics, [series[0][:, -1], *series], strict=True))
+    def score(self, case: list[Site], output: list[RecoveryResult]) -> dict[str, Tensor]:  # type: ignore[override]
+        """The NMSE (B,) of the last interval, and the series (B, intervals)."""
+        intervals = zip(case, case[1:], output, strict=False)
+        by_interval = [_interval_scores(site, following, result) for site, following, result in intervals]
+        series = {name: torch.stack([scores[name] for scores in by_interval], 1) for name in by_interval[0]}
+        return {"nmse": series["nmse_by_interval"][:, -1], **series}
+
+
+def _interval_scores(site: Site, following: Site, result: RecoveryResult) -> dict[str, Tensor]:
+    """The readings are those that the ``following`` interval's probes would give on this interval's channel."""
+    predicted = _received(result.channel, following.precoders, following.combiners).abs()
+    true = _received(site.channel, following.precoders, following.combiners).abs()
+    return {
+        "nmse_by_interval": _nmse(result.channel, site.channel),
+        "reading_error": _relative_error(predicted, true),
+        "confidence": result.confidence,
+        "agreement": result.details["agreement"],
+        "trusted": result.details["trusted"],
+    }

@@ -1,7 +1,7 @@
 """Replaying measured beam sweeps: how much power is lost by sounding only some of the beams."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -12,11 +12,51 @@ from kmtorch.core.streams import Streams
 from kmtorch.wireless.alignment.replay import read_sweeps, select_beam
 
 
-@dataclass(frozen=True)
-class Replay(Scenario):
-    """Methods may study every other pass of the file, and sound ``budget`` beams of a random sweep from the rest.
+class Recorded(NamedTuple):
+    """Measured powers of all the beams of a codebook.
 
-    A user's method is called as ``select_beam`` is.
+    Attributes:
+        history: The sweeps (sweeps, beams) that a method may study. All trials share them.
+        sweeps: The sweep (B, beams) of each trial, from other passes.
+    """
+
+    history: Tensor
+    sweeps: Tensor
+
+
+@dataclass(frozen=True)
+class Replay(Scenario[Recorded, Tensor]):
+    """Find the strongest beam of a measured sweep by sounding only a few of its beams.
+
+    Methods may study every other pass of the file. A trial is a random sweep from the rest.
+
+    Attributes:
+        channel_file: Linear powers (sweeps, beams) in a .npy, .npz or .mat file. It is required. A variable
+            ``seq_index`` names each sweep's pass; without one, each tenth of the file is a pass.
+        budget: The beams that a method may sound.
+
+    Metrics:
+        power_lost: How far the chosen beam is below the best, in dB.
+        right_beam: Whether it is the best.
+
+    Methods:
+        auto: Weighs the recorded sweeps by how well they match the soundings.
+        km, nnm: Sound the best prediction of a Kolmogorov model, or of its relaxation.
+        hierarchical: A coarse sweep, and then the gaps beside the best beam.
+        uniform, random: Evenly spaced beams, or random ones.
+
+    ``kmtorch.wireless.select_beam`` has their options, and a user's method is called as it is.
+
+    Example:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> import kmtorch
+        >>> from kmtorch.campaigns import Replay
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.save(f"{folder}/powers.npy", np.random.default_rng(0).uniform(1, 2, (20, 8)))
+        ...     results = kmtorch.simulate(Replay(f"{folder}/powers.npy"), ["uniform"], {"budget": [2, 8]}, trials=16)
+        >>> results.mean("uniform", "power_lost", budget=2) > 0, results.mean("uniform", "power_lost", budget=8)
+        (True, 0.0)
     """
 
     metrics: ClassVar = {
@@ -33,24 +73,31 @@ class Replay(Scenario):
         if self.channel_file is None:
             raise InputError("replay needs a channel_file (--channels FILE) of measured powers, sweeps x beams.")
 
-    def draw(self, streams: Streams) -> Any:
-        history, sweeps = (
-            part.to(streams.device, streams.dtype) for part in read_once(read_sweeps, str(self.channel_file))
-        )
-        return history, sweeps[streams.integers(len(sweeps))]
+    def draw(self, streams: Streams) -> Recorded:
+        """The history, and one of the other sweeps for each stream."""
+        history, held_out = read_once(read_sweeps, str(self.channel_file))
+        history = history.to(streams.device, streams.dtype)
+        held_out = held_out.to(streams.device, streams.dtype)
+        return Recorded(history, held_out[streams.integers(len(held_out))])
 
-    def run(self, case: Any, method: Method) -> Any:
+    def run(self, case: Recorded, method: Method) -> Tensor:
+        """The beam (B,) that the method chooses within the budget."""
         history, sweeps = case
-        used: list[int] = []
+        sounded = 0
 
         def measure(beams: Tensor) -> Tensor:
-            used.append(beams.shape[1])
-            if sum(used) > self.budget:
+            nonlocal sounded
+            sounded += beams.shape[1]
+            if sounded > self.budget:
                 raise InputError(f"it sounded more than the budget of {self.budget} beams.")
             return sweeps.gather(1, beams)
 
-        return method.bound(select_beam)(measure, batch=len(sweeps), history=history, budget=self.budget)
+        select = method.bound(select_beam)
+        return select(measure, batch=len(sweeps), history=history, budget=self.budget)
 
-    def score(self, case: Any, output: Any) -> dict[str, Tensor]:
-        lost = 10 * (case[1].amax(1) / case[1].gather(1, output[:, None])[:, 0]).log10()
+    def score(self, case: Recorded, output: Tensor) -> dict[str, Tensor]:
+        """The metrics (B,) of the chosen beams."""
+        _, sweeps = case
+        chosen = sweeps.gather(1, output[:, None])[:, 0]
+        lost = 10 * (sweeps.amax(1) / chosen).log10()
         return {"power_lost": lost, "right_beam": lost == 0}
