@@ -2,11 +2,13 @@
 
 import time
 import traceback
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.scenario import Method, Scenario
@@ -15,61 +17,105 @@ from kmtorch.core.errors import InputError, naming
 from kmtorch.core.memory import out_of_memory
 from kmtorch.core.streams import Streams
 
+_MAX_REASON = 300  # The characters to keep of an error's message.
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """What one method did on some trials.
+
+    Attributes:
+        columns: Its metrics, seconds and failures for each trial.
+        error: Why the first of the failed trials failed, if any did.
+    """
+
+    columns: MetricColumns
+    error: str | None
+
 
 class BatchRunner:
     """A method that raises is tried again on halves of the batch, so that only the trials at fault fail."""
 
     def __init__(self, plan: Plan, device: torch.device, dtype: torch.dtype) -> None:
-        self.plan, self.device, self.dtype = plan, device, dtype
+        self.plan = plan
+        self.device = device
+        self.dtype = dtype
         self._binary: set[str] = set()
 
     def run(self, point: int, ids: range, into: Trials) -> None:
+        """Run every method on the trials ``ids`` of a point, and add them to ``into``."""
         scenario = self.plan.scenarios[point]
+        case = self._shared_case(scenario, ids)
+        for label, method in self.plan.methods.items():
+            with naming(f"method {label}"):
+                outcome = self._attempt(scenario, method, ids, case)
+            into.add(point, label, outcome.columns)
+            if outcome.error is not None:
+                into.errors.setdefault(label, outcome.error)
+        into.binary |= self._binary
+
+    def _shared_case(self, scenario: Scenario, ids: range) -> Any:
+        """The case for all methods, or None if it does not fit in memory. Each method then draws its own parts."""
         try:
-            case = self._draw(scenario, ids)
+            return self._draw(scenario, ids)
         except (RuntimeError, MemoryError) as error:
             if len(ids) == 1 or not out_of_memory(error):
                 raise
-            case = None
-        for label, method in self.plan.methods.items():
-            errors: list[str] = []
-            with naming(f"method {label}"):
-                into.add(point, label, self._attempt(scenario, method, ids, case, errors))
-            if errors:
-                into.errors.setdefault(label, errors[0])
-        into.binary |= self._binary
+            return None
 
     def _draw(self, scenario: Scenario, ids: range) -> Any:
-        return scenario.draw(Streams(self.plan.seed, torch.arange(ids.start, ids.stop, device=self.device), self.dtype))
+        members = torch.arange(ids.start, ids.stop, device=self.device)
+        return scenario.draw(Streams(self.plan.seed, members, self.dtype))
 
     def _clock(self) -> float:
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
         return time.perf_counter()
 
-    def _attempt(self, scenario: Scenario, method: Method, ids: range, case: Any, errors: list[str]) -> MetricColumns:
+    def _attempt(self, scenario: Scenario, method: Method, ids: range, case: Any = None) -> _Outcome:
         began = self._clock()
         try:
-            case = self._draw(scenario, ids) if case is None else case
+            if case is None:
+                case = self._draw(scenario, ids)
             began = self._clock()
             output = scenario.run(case, method)
             seconds = self._clock() - began
-            scores = {name: torch.as_tensor(values) for name, values in scenario.score(case, output).items()}
-            columns = _columns(scores, len(ids))
-            self._binary.update(name for name, values in scores.items() if values.dtype == torch.bool)
+            metrics = self._metrics(scenario, case, output, len(ids))
         except InputError:
             raise
         except Exception as error:
-            columns, seconds, reason = {}, self._clock() - began, _described(error)
+            seconds = self._clock() - began
+            reason = _described(error)
         else:
-            reason = "a metric is not finite"
-        if not columns and len(ids) > 1:
-            halves = ids[: len(ids) // 2], ids[len(ids) // 2 :]
-            return joined([self._attempt(scenario, method, half, None, errors) for half in halves])
-        failed = ~np.isfinite(list(columns.values())).all(0) if columns else np.ones(1, bool)
-        errors += [f"trial {ids[int(failed.argmax())]}: {reason[:300]}"] * bool(failed.any())
-        metrics = {name: np.where(failed, np.nan, column) for name, column in columns.items()}
-        return {**metrics, SECONDS: np.full(len(ids), seconds / len(ids)), FAILED: failed.astype(float)}
+            failed = np.asarray(~np.isfinite(list(metrics.values())).all(0))
+            return _outcome(ids, metrics, seconds, failed, "a metric is not finite")
+        # Retrying must wait until the error has let go of its tensors.
+        if len(ids) > 1:
+            return self._in_halves(scenario, method, ids)
+        return _outcome(ids, {}, seconds, np.ones(1, bool), reason)
+
+    def _in_halves(self, scenario: Scenario, method: Method, ids: range) -> _Outcome:
+        middle = len(ids) // 2
+        first = self._attempt(scenario, method, ids[:middle])
+        second = self._attempt(scenario, method, ids[middle:])
+        return _Outcome(joined([first.columns, second.columns]), first.error or second.error)
+
+    def _metrics(self, scenario: Scenario, case: Any, output: Any, count: int) -> MetricColumns:
+        scores = {name: torch.as_tensor(values) for name, values in scenario.score(case, output).items()}
+        columns = _columns(scores, count)
+        self._binary.update(name for name, values in scores.items() if values.dtype == torch.bool)
+        return columns
+
+
+def _outcome(ids: range, metrics: MetricColumns, seconds: float, failed: np.ndarray, reason: str) -> _Outcome:
+    """The trials that ``failed``, for this ``reason``, lose all their metrics."""
+    columns = {name: np.where(failed, np.nan, column) for name, column in metrics.items()}
+    columns[SECONDS] = np.full(len(ids), seconds / len(ids))
+    columns[FAILED] = failed.astype(float)
+    if not failed.any():
+        return _Outcome(columns, None)
+    first = ids[int(failed.argmax())]
+    return _Outcome(columns, f"trial {first}: {reason[:_MAX_REASON]}")
 
 
 def _described(error: Exception) -> str:
@@ -77,14 +123,17 @@ def _described(error: Exception) -> str:
     return f"{type(error).__name__} at {Path(place.filename).name}, line {place.lineno}: {error}"
 
 
-def _columns(scores: dict[str, Any], count: int) -> MetricColumns:
+def _columns(scores: dict[str, Tensor], count: int) -> MetricColumns:
     """One column for a metric (B,), and ``name[1]``, ``name[2]``, ... for a series (B, T)."""
     columns: MetricColumns = {}
     for name, values in scores.items():
         array = values.detach().double().cpu().numpy()
         if array.ndim not in (1, 2) or len(array) != count:
             raise InputError(f"the metric {name} has shape {array.shape}, not one row for each of {count} trials.")
-        columns |= {name: array} if array.ndim == 1 else {f"{name}[{k}]": part for k, part in enumerate(array.T, 1)}
+        if array.ndim == 1:
+            columns[name] = array
+        else:
+            columns |= {f"{name}[{step}]": column for step, column in enumerate(array.T, 1)}
     if not columns:
         raise InputError("the scenario returned no metric.")
     return columns

@@ -1,10 +1,11 @@
 """``kmtorch.simulate``, and the run that it shares with the command line."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import torch
+import lightning
 from lightning.pytorch.callbacks import Callback
 
 from kmtorch.campaigns.batch import BatchRunner
@@ -14,14 +15,14 @@ from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.results import Results
 from kmtorch.campaigns.scenario import Method, Scenario
 from kmtorch.campaigns.scenarios import SCENARIOS
-from kmtorch.campaigns.trials import FILE_NAME, Trials
+from kmtorch.campaigns.trials import FILE_NAME, Trials, metric_of
 from kmtorch.core.checks import choose
 from kmtorch.core.errors import InputError, unknown
 from kmtorch.io.files import PathLike
 from kmtorch.runtime.interruption import Interruption
 from kmtorch.runtime.launch import is_first_rank
 from kmtorch.runtime.progress import RunBar
-from kmtorch.runtime.trainer import build_trainer, quiet, tensorboard
+from kmtorch.runtime.trainer import build_trainer, dtype_of, quiet, tensorboard
 
 
 def simulate(
@@ -41,91 +42,164 @@ def simulate(
     trainer: dict[str, Any] | None = None,
     **parameters: Any,
 ) -> Results:
-    """Run a Monte-Carlo campaign. All methods and all points see the same random streams.
+    """Run a Monte-Carlo campaign: each method on the same random trials, at each point of a sweep.
+
+    A trial's result depends on the seed and on its index alone, up to rounding. A trial fails if its method raises or
+    a metric is not finite; it is then counted, and left out of the means.
 
     Args:
-        scenario: A built-in one by name, with any ``parameters`` of it; or an instance.
-        methods: Names, or labels mapped to a name, a function or a ``Method``. By default the scenario's own.
-        sweep: Parameters of the scenario, each with its values.
+        scenario: An instance of ``kmtorch.campaigns.Scenario``, or the name of a built-in one. The class of each, in
+            ``kmtorch.campaigns``, lists its parameters, metrics and methods.
+
+            - ``alignment`` (``Alignment``): choose a pair of beams from received powers.
+            - ``tracking`` (``Tracking``): the same, block after block, on a moving channel.
+            - ``replay`` (``Replay``): choose a beam on measured sweeps.
+            - ``completion`` (``Completion``): estimate a channel from some of its entries.
+            - ``phase_retrieval`` (``PhaseRetrieval``): estimate a channel from signal strengths.
+            - ``moving_channel`` (``MovingChannel``): the same, interval after interval.
+            - ``multicast`` (``Multicast``): design one beam for many users.
+        methods: Names or functions; or labels mapped to a name, a function or a ``Method``, which carries options.
+            By default the scenario's own.
+        sweep: Parameters of the scenario, each with its values. Every combination is a point.
+        trials: The trials at each point, or with ``target_width`` the most.
+        batch_size: The trials that a process solves at once.
+        seed: Decides all the random numbers.
         out: A folder for the tables, figures and TensorBoard events. Without it, nothing is written.
         resume: Go on with the campaign in ``out``, or add trials to it.
+        confidence: The level of the intervals.
         target_width: Stop a point early once the intervals of ``target_metric`` are this narrow.
-        trainer: Keywords of Lightning's ``Trainer``, such as ``accelerator`` or ``precision``.
+        target_metric: By default the scenario's first.
+        progress: Show a progress bar.
+        trainer: Keywords of Lightning's ``Trainer``, such as ``accelerator``, or ``precision``, which is
+            ``"32-true"`` or ``"64-true"``.
+        parameters: Parameters of a scenario that is given by name.
+
+    Returns:
+        The ``Results``: ``mean`` gives one figure, ``rows`` all means with their intervals, ``differences`` the
+        paired comparisons, ``times`` the seconds per trial, and ``values`` single trials.
+
+    Example:
+        >>> import kmtorch
+        >>> results = kmtorch.simulate("alignment", ["exhaustive"], {"snr_db": [0, 10]}, trials=32, n_tx=4, n_rx=4)
+        >>> results.mean("exhaustive", "rate", snr_db=0) < results.mean("exhaustive", "rate", snr_db=10)
+        True
     """
-    task = (
-        build_scenario(choose("scenario", scenario, SCENARIOS), parameters) if isinstance(scenario, str) else scenario
-    )
-    if parameters and task is scenario:
-        raise unknown("argument", next(iter(parameters)), ())
-    chosen = getattr(task, "methods", ()) if methods is None else [methods] if isinstance(methods, str) else methods
-    named = chosen if isinstance(chosen, Mapping) else {_label(method): method for method in chosen}
-    if len(named) < len(chosen):
-        raise InputError("two methods have the same name. Give them labels, as in {'first': ..., 'second': ...}.")
-    table = {str(label): method if isinstance(method, Method) else Method(method) for label, method in named.items()}
-    values = {name: _listed(options) for name, options in (sweep or {}).items()}
-    plan = Plan(task, table, values, trials, batch_size, seed, confidence, target_width, target_metric)
-    if out is not None and not resume and (Path(out) / FILE_NAME).exists():
+    task = _scenario(scenario, parameters)
+    table = _method_table(getattr(task, "methods", ()) if methods is None else methods)
+    swept = {name: _listed(values) for name, values in (sweep or {}).items()}
+    plan = Plan(task, table, swept, trials, batch_size, seed, confidence, target_width, target_metric)
+    folder = None if out is None else Path(out)
+    if folder is not None and not resume and (folder / FILE_NAME).exists():
         raise InputError(f"{out} already holds a campaign. Choose another folder, or pass resume=True.")
-    return run_campaign(
-        plan, {"enable_progress_bar": progress, **(trainer or {})}, None if out is None else Path(out), resume
-    )
+    options = {"enable_progress_bar": progress, **(trainer or {})}
+    return run_campaign(plan, options, folder, resume)
+
+
+def _scenario(scenario: str | Scenario, parameters: Mapping[str, Any]) -> Scenario:
+    if isinstance(scenario, str):
+        return build_scenario(choose("scenario", scenario, SCENARIOS), parameters)
+    if parameters:
+        raise unknown("argument", next(iter(parameters)), ())
+    return scenario
+
+
+def _method_table(methods: Sequence[Any] | Mapping[str, Any]) -> dict[str, Method]:
+    """The methods by label, from any of the forms that ``simulate`` takes."""
+    if isinstance(methods, str):
+        methods = [methods]
+    labelled = methods if isinstance(methods, Mapping) else {_label(method): method for method in methods}
+    if len(labelled) < len(methods):
+        raise InputError("two methods have the same name. Give them labels, as in {'first': ..., 'second': ...}.")
+    return {str(label): method if isinstance(method, Method) else Method(method) for label, method in labelled.items()}
 
 
 def _label(method: Any) -> str:
+    """The name of a method, of the target of a ``Method``, or of the function in a ``partial``."""
     inner = getattr(method, "target", getattr(method, "func", method))
-    return inner if isinstance(inner, str) else getattr(inner, "__name__", type(inner).__name__)
+    if isinstance(inner, str):
+        return inner
+    return getattr(inner, "__name__", type(inner).__name__)
 
 
 def _listed(values: Any) -> list[Any]:
-    values = values.tolist() if hasattr(values, "tolist") else values
-    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    """A swept parameter's values, from an array, any other iterable, or a single value."""
+    if hasattr(values, "tolist"):
+        values = values.tolist()
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [values]
+    return list(values)
 
 
 def build_scenario(kind: Any, parameters: Mapping[str, Any]) -> Scenario:
+    """The scenario of the class ``kind`` with these ``parameters``."""
     if not (isinstance(kind, type) and issubclass(kind, Scenario) and hasattr(kind, "__dataclass_fields__")):
         raise InputError(f"{kind} is not a dataclass that derives from kmtorch.campaigns.Scenario.")
     for name in parameters:
         if name not in kind.__dataclass_fields__:
-            raise unknown("parameter", name, vars(kind()))
+            valid = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+            raise unknown("parameter", name, valid)
     return kind(**parameters)
 
 
 def run_campaign(
     plan: Plan, options: dict[str, Any], folder: Path | None, resume: bool, on_ready: Callable[[], None] = lambda: None
 ) -> Results:
-    """``on_ready`` is called once the plan has passed a trial run, before anything is written."""
-    file, interruption = None if folder is None else folder / FILE_NAME, Interruption()
-    callbacks: list[Callback] = [interruption, *([RunBar("Simulating")] if options.get("enable_progress_bar") else [])]
+    """Carry out the ``plan`` on a trainer with these ``options``.
+
+    ``on_ready`` is called once the plan has passed a rehearsal, before anything is written.
+    """
+    file = None if folder is None else folder / FILE_NAME
+    interruption = Interruption()
     with quiet(), interruption.reported(saved=file is not None):
-        trainer = build_trainer(
-            {"logger": False if folder is None else tensorboard(folder), **options}, callbacks, None
-        )
+        trainer = _trainer(options, folder, interruption)
         trials = Trials(plan.identity(trainer.precision))
         if resume and file is not None and file.exists():
             trials = _resumed(file, trials.identity, plan)
-        # One trial of each method finds a wrong option at once, and keeps the loading of kernels out of the times.
-        dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
-        BatchRunner(plan, trainer.strategy.root_device, dtype).run(0, range(1), first := Trials(trials.identity))
-        names = dict.fromkeys(name.split("[")[0] for label in plan.methods for name in Results(first).values(0, label))
-        if names and plan.target_metric not in (None, *names):
-            raise unknown("target_metric", plan.target_metric, names)
+        _rehearse(plan, trainer, trials.identity)
         if is_first_rank():
             on_ready()
         trainer.predict(CampaignModule(plan, trials, file, interruption), return_predictions=False)
     results = Results(trials, plan.confidence)
     if folder is not None and trainer.is_global_zero:
-        from kmtorch.campaigns.plots import write_figures
+        from kmtorch.campaigns.plots import write_figures  # Matplotlib is slow to import.
 
         write_tables(results, folder)
         write_figures(results, plan.scenario.metrics, folder)
     return results
 
 
+def _trainer(options: dict[str, Any], folder: Path | None, interruption: Interruption) -> lightning.Trainer:
+    callbacks: list[Callback] = [interruption]
+    if options.get("enable_progress_bar"):
+        callbacks.append(RunBar("Simulating"))
+    logger = False if folder is None else tensorboard(folder)
+    return build_trainer({"logger": logger, **options}, callbacks, None)
+
+
+def _rehearse(plan: Plan, trainer: lightning.Trainer, identity: dict[str, Any]) -> None:
+    """One trial of each method finds a wrong option at once, and keeps the loading of kernels out of the times."""
+    rehearsal = Trials(identity)
+    BatchRunner(plan, trainer.strategy.root_device, dtype_of(trainer)).run(0, range(1), rehearsal)
+    results = Results(rehearsal)
+    metrics = dict.fromkeys(metric_of(name) for label in plan.methods for name in results.values(0, label))
+    if metrics and plan.target_metric not in (None, *metrics):
+        raise unknown("target_metric", plan.target_metric, metrics)
+
+
 def _resumed(file: Path, identity: dict[str, Any], plan: Plan) -> Trials:
+    """The trials in ``file``, if the plan continues them."""
     trials = Trials.load(file)
-    sections = (trials.identity["parameters"], identity["parameters"]), (trials.identity, identity)
-    for name, before, now in ((k, old[k], new.get(k)) for old, new in sections for k in old if old[k] != new.get(k)):
-        raise InputError(f"{file.parent} was run with {name} = {before}, not {now}, so it cannot be resumed.")
-    if (most := max(trials.done.values(), default=0)) > plan.trials:
+    # The parameters come first, so that the error names the one that differs.
+    _check_unchanged(file.parent, trials.identity["parameters"], identity["parameters"])
+    _check_unchanged(file.parent, trials.identity, identity)
+    most = max(trials.done.values(), default=0)
+    if most > plan.trials:
         raise InputError(f"{file.parent} already has {most} trials, more than the {plan.trials} asked for.")
     return trials
+
+
+def _check_unchanged(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    for name, value in stored.items():
+        if value != wanted.get(name):
+            change = f"{name} = {value}, not {wanted.get(name)}"
+            raise InputError(f"{folder} was run with {change}, so it cannot be resumed.")

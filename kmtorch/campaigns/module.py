@@ -4,20 +4,36 @@ import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import lightning
 import numpy as np
 import torch
 
 from kmtorch.campaigns.batch import BatchRunner
+from kmtorch.campaigns.goals import Goals
 from kmtorch.campaigns.plan import Plan
-from kmtorch.campaigns.results import Results, interval
+from kmtorch.campaigns.results import Results
 from kmtorch.campaigns.trials import Trials
+from kmtorch.core.ranks import Ranks
 from kmtorch.runtime.interruption import Interruption
-from kmtorch.runtime.trainer import ranks_of
+from kmtorch.runtime.trainer import dtype_of, ranks_of
 
-_FIRST_LOOK = 64
-_SAVE_EVERY = 1.0  # Seconds, or longer if saving would take over a fiftieth of the time.
+# The pause between two saves is at least so many seconds, and at least so many times as long as a save takes.
+# Round numbers, and not tuned.
+_SAVE_EVERY = 1.0
+_PAUSE_PER_SAVE = 50
+
+
+class Step(NamedTuple):
+    """The trials from ``start`` to before ``stop`` of one ``point``, for all ranks together.
+
+    Lightning's double-precision plugin rebuilds every sequence in a batch, and cannot rebuild a ``range``.
+    """
+
+    point: int
+    start: int
+    stop: int
 
 
 class Schedule:
@@ -30,13 +46,15 @@ class Schedule:
         """An upper bound. Given a length, Lightning fetches no step ahead."""
         return len(self.module.plan.points) * self.module.plan.trials
 
-    def __iter__(self) -> Iterator[tuple[int, range]]:
-        module, width = self.module, self.module.plan.batch_size * self.module.trainer.world_size
-        while unfinished := [k for k in range(len(module.plan.points)) if module.goal(k) > module.trials.done[k]]:
+    def __iter__(self) -> Iterator[Step]:
+        module = self.module
+        width = module.plan.batch_size * module.trainer.world_size
+        while unfinished := module.goals.unfinished():
             for point in unfinished:
                 if module.interruption.requested(module.trainer):
                     return
-                yield point, range(module.trials.done[point], module.goal(point))[:width]
+                start = module.trials.done[point]
+                yield Step(point, start, min(start + width, module.goal(point)))
 
 
 class CampaignModule(lightning.LightningModule):
@@ -44,83 +62,77 @@ class CampaignModule(lightning.LightningModule):
 
     def __init__(self, plan: Plan, trials: Trials, file: Path | None, interruption: Interruption) -> None:
         super().__init__()
-        self.plan, self.trials, self.file, self.interruption = plan, trials, file, interruption
-        self._next_save, self._looks = 0.0, dict.fromkeys(range(len(plan.points)), _FIRST_LOOK)
-        self._logged = dict(trials.done)
-        self._settled: set[int] = set()
+        self.plan = plan
+        self.trials = trials
+        self.file = file
+        self.interruption = interruption
+        self.goals = Goals(plan, trials)
+        self._next_save = 0.0
+        self._logged = trials.done.copy()
 
     def goal(self, point: int) -> int:
-        """The trials to reach before the next look at the intervals. Looks come at fixed counts of trials."""
-        if self.plan.target_width is None:
-            return self.plan.trials
-        while point not in self._settled and self._looks[point] <= self.trials.done[point]:
-            if self._narrow_enough(point, self._looks[point]):
-                self._settled.add(point)
-            else:
-                self._looks[point] += self._looks[point] // 2
-        return min(self._looks[point], self.plan.trials)
-
-    def _narrow_enough(self, point: int, count: int) -> bool:
-        blocks = [Results(self.trials).values(point, label) for label in self.plan.methods]
-        names = list(dict.fromkeys(name.split("[")[0] for block in blocks for name in block))
-        wanted = self.plan.target_metric or next(iter([*self.plan.scenario.metrics, *names]), None)
-        columns = [c[:count] for block in blocks for name, c in block.items() if name.split("[")[0] == wanted]
-        bounds = [
-            interval(column[~np.isnan(column)], self.plan.confidence, wanted in self.trials.binary)
-            for column in columns
-        ]
-        return all(high - low <= (self.plan.target_width or 0) for _, low, high in bounds)
+        """The trials to reach at a point before the next look at its intervals."""
+        return self.goals.goal(point)
 
     def progress(self) -> tuple[int, int, str]:
-        totals = [self._looks[k] if k in self._settled else self.plan.trials for k in self._looks]
-        return sum(min(self.trials.done[k], total) for k, total in enumerate(totals)), sum(totals), "trials"
+        """For the progress bar: the trials done, the most that there will be, and their unit."""
+        totals = [self.goals.at_most(point) for point in range(len(self.plan.points))]
+        done = sum(min(self.trials.done[point], total) for point, total in enumerate(totals))
+        return done, sum(totals), "trials"
 
     def predict_dataloader(self) -> Schedule:
         return Schedule(self)
 
-    def transfer_batch_to_device(self, batch: object, device: torch.device, dataloader_idx: int) -> object:
+    def transfer_batch_to_device(self, batch: Step, device: torch.device, dataloader_idx: int) -> Step:
         return batch
 
-    def predict_step(self, batch: tuple[int, range], batch_idx: int) -> None:
-        (point, ids), ranks, new = batch, ranks_of(self.trainer), Trials(self.trials.identity)
-        dtype = torch.float64 if self.trainer.precision == "64-true" else torch.float32
-        if own := ids[ranks.share(len(ids))]:
-            BatchRunner(self.plan, self.device, dtype).run(point, own, new)
-        if ranks.size == 1:
-            self.trials.extend(new)
-        else:
-            for part in ranks.gathered(torch.frombuffer(bytearray(new.to_bytes()), dtype=torch.uint8).to(self.device)):
-                self.trials.extend(Trials.from_bytes(part.cpu().numpy().tobytes()))
+    def predict_step(self, batch: Step, batch_idx: int) -> None:
+        ranks = ranks_of(self.trainer)
+        ids = range(batch.start, batch.stop)
+        own_ids = ids[ranks.share(len(ids))]
+        own = Trials(self.trials.identity)
+        if own_ids:
+            BatchRunner(self.plan, self.device, dtype_of(self.trainer)).run(batch.point, own_ids, own)
+        for part in self._gathered(own, ranks):
+            self.trials.extend(part)
         if time.monotonic() >= self._next_save:
             self._publish()
 
     def on_predict_end(self) -> None:
         self._publish()
-        if self.plan.target_width is not None and not self.interruption.agreed and self.trainer.is_global_zero:
-            wide = [k for k in self._looks if not self._narrow_enough(k, self.trials.done[k])]
-            if wide:
-                warnings.warn(
-                    f"{len(wide)} point(s) miss the target width after {self.plan.trials} trials. Add more.",
-                    stacklevel=1,
-                )
+        if self.interruption.agreed or not self.trainer.is_global_zero:
+            return
+        if missed := self.goals.missed():
+            message = f"{len(missed)} point(s) miss the target width after {self.plan.trials} trials. Add more."
+            warnings.warn(message, stacklevel=1)
+
+    def _gathered(self, own: Trials, ranks: Ranks) -> list[Trials]:
+        """Every rank's trials of this step, in the order of their ids."""
+        if ranks.size == 1:
+            return [own]
+        content = torch.frombuffer(bytearray(own.to_bytes()), dtype=torch.uint8).to(self.device)
+        return [Trials.from_bytes(part.cpu().numpy().tobytes()) for part in ranks.gathered(content)]
 
     def _publish(self) -> None:
         """Save the trials, and send the running means to TensorBoard."""
-        began, results = time.monotonic(), Results(self.trials)
         if self.file is None or not self.trainer.is_global_zero:
             return
+        began = time.monotonic()
         self.trials.save(self.file)
-        for k, point in enumerate(self.plan.points):
-            if self.logger is not None and self._logged.get(k, 0) != self.trials.done[k]:
-                place, self._logged[k] = (
-                    "".join(f" {name}={value}" for name, value in point.items()),
-                    self.trials.done[k],
-                )
-                means = {
-                    f"{name}/{label}{place}": float(np.nanmean(column))
-                    for label in self.plan.methods
-                    for name, column in results.values(k, label).items()
-                    if not np.isnan(column).all()
-                }
-                self.logger.log_metrics(means, self.trials.done[k])
-        self._next_save = time.monotonic() + max(_SAVE_EVERY, 50 * (time.monotonic() - began))
+        for point, done in self.trials.done.items():
+            if self.logger is not None and done != self._logged[point]:
+                self.logger.log_metrics(self._means(point), done)
+                self._logged[point] = done
+        ended = time.monotonic()
+        self._next_save = ended + max(_SAVE_EVERY, _PAUSE_PER_SAVE * (ended - began))
+
+    def _means(self, point: int) -> dict[str, float]:
+        """The means so far, under tags such as ``rate/auto snr_db=0``."""
+        results = Results(self.trials)
+        place = "".join(f" {name}={value}" for name, value in self.plan.points[point].items())
+        means = {}
+        for label in self.plan.methods:
+            for name, column in results.values(point, label).items():
+                if not np.isnan(column).all():
+                    means[f"{name}/{label}{place}"] = float(np.nanmean(column))
+        return means

@@ -15,6 +15,7 @@ from kmtorch.core.errors import InputError, unknown
 
 MAX_POINTS = 10_000
 MAX_TRIALS = 10**9
+_MAX_BATCH = 10**6
 _COLUMNS = ("method", "metric", "minus", "mean", "ci_low", "ci_high", "trials", "median", "failed", "trial", "seconds")
 
 
@@ -30,6 +31,7 @@ def combinations(values: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
 
 
 def _described(value: Any) -> Any:
+    """What stands in a campaign's identity for a value that JSON cannot hold."""
     if isinstance(value, Path):
         return str(value)
     if hasattr(value, "tolist"):
@@ -70,40 +72,41 @@ class Plan:
 
     def __post_init__(self) -> None:
         check_integer("trials", self.trials, 1, MAX_TRIALS)
-        check_integer("batch_size", self.batch_size, 1, 10**6)
+        check_integer("batch_size", self.batch_size, 1, _MAX_BATCH)
         check_integer("seed", self.seed)
         check_number("confidence", self.confidence, 0.5, 0.999999)
         if self.target_width is not None:
             check_number("target_width", self.target_width, positive=True)
         if not self.methods:
             raise InputError("name at least one method.")
+        parameters = self.parameters
         for name in self.sweep:
-            if name not in self.parameters:
-                raise unknown("parameter", name, self.parameters)
+            if name not in parameters:
+                raise unknown("parameter", name, parameters)
             if name in _COLUMNS:
                 raise InputError(f"a swept parameter cannot be called {name}, which names a column of the results.")
-        assert self.scenarios  # Checks every point before any work.
+        _ = self.scenarios  # Building them checks every point before any work.
 
     @property
     def parameters(self) -> dict[str, Any]:
+        """The scenario's fields, with their values."""
         if not isinstance(self.scenario, Scenario) or not is_dataclass(self.scenario):
             raise InputError(f"a scenario must be a dataclass that derives from Scenario, not {self.scenario!r}.")
         return {field.name: getattr(self.scenario, field.name) for field in fields(self.scenario)}
 
     @cached_property
     def points(self) -> list[dict[str, Any]]:
+        """The swept values at each point."""
         return combinations(self.sweep)
 
     @cached_property
     def scenarios(self) -> list[Scenario]:
+        """The scenario at each point."""
         return [replace(self.scenario, **point) for point in self.points]  # type: ignore[type-var]
 
     def identity(self, precision: str) -> dict[str, Any]:
         """All that decides a trial's result, as plain values."""
-        files = {
-            name: [_digest(getattr(s, name)) for s in self.scenarios[: None if name in self.sweep else 1]]
-            for name in self.scenario.file_fields
-        }
+        files = {name: self._digests(name) for name in self.scenario.file_fields}
         fixed = {name: value for name, value in self.parameters.items() if name not in self.sweep}
         whole = {
             "scenario": type(self.scenario).__qualname__,
@@ -114,3 +117,8 @@ class Plan:
             "precision": precision,
         }
         return json.loads(json.dumps(whole, default=_described))
+
+    def _digests(self, field: str) -> list[str | None]:
+        """The digest of the file in ``field``: one for each point if it is swept, and else one in all."""
+        scenarios = self.scenarios if field in self.sweep else self.scenarios[:1]
+        return [_digest(getattr(scenario, field)) for scenario in scenarios]

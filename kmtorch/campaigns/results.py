@@ -5,60 +5,117 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations as pairs_of
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
 from kmtorch.campaigns.plan import combinations
-from kmtorch.campaigns.trials import FAILED, SECONDS, Trials
+from kmtorch.campaigns.trials import FAILED, SECONDS, MetricColumns, Trials, metric_of
+from kmtorch.core.errors import InputError, unknown
 from kmtorch.io.files import PathLike
 
 Row = dict[str, Any]
+# The metric of the one row that a method gets at a point where all its trials raised.
+NO_METRIC = "none"
 
 
-def interval(values: NDArray[np.float64], confidence: float, binary: bool = False) -> tuple[float, float, float]:
+class RowError(InputError, KeyError):
+    """A lookup that does not single out one row of the results."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # A KeyError would put the message in quotes.
+
+
+class Interval(NamedTuple):
+    """A mean, and the ends of its confidence interval."""
+
+    mean: float
+    low: float
+    high: float
+
+
+def interval(values: NDArray[np.float64], confidence: float, binary: bool = False) -> Interval:
     """The mean and its interval: Wilson's for a ``binary`` outcome, and else Student's."""
     count = len(values)
     if count < 2:
-        return float(values[0]) if count else math.nan, math.nan, math.nan
+        return Interval(float(values[0]) if count else math.nan, math.nan, math.nan)
     mean = float(values.mean())
+    quantile = (1 + confidence) / 2
     if binary:
-        extra = special.ndtri((1 + confidence) / 2) ** 2 / count
-        centre, half = mean + extra / 2, math.sqrt(extra * mean * (1 - mean) + extra**2 / 4)
-        return mean, min(max((centre - half) / (1 + extra), 0), mean), max(min((centre + half) / (1 + extra), 1), mean)
-    half = float(special.stdtrit(count - 1, (1 + confidence) / 2) * values.std(ddof=1)) / math.sqrt(count)
-    return mean, mean - half, mean + half
+        return _wilson(mean, count, quantile)
+    half = float(special.stdtrit(count - 1, quantile) * values.std(ddof=1)) / math.sqrt(count)
+    return Interval(mean, mean - half, mean + half)
+
+
+def _wilson(share: float, count: int, quantile: float) -> Interval:
+    extra = special.ndtri(quantile) ** 2 / count
+    centre = share + extra / 2
+    half = math.sqrt(extra * share * (1 - share) + extra**2 / 4)
+    # Rounding could otherwise put an end outside [0, 1], or on the wrong side of the share.
+    low = min(max((centre - half) / (1 + extra), 0), share)
+    high = max(min((centre + half) / (1 + extra), 1), share)
+    return Interval(share, low, high)
 
 
 @dataclass(frozen=True)
 class Results:
-    """A campaign's trials, and tables of them as lists of dicts. Failed trials are counted apart."""
+    """A campaign's trials, and tables of them as lists of dicts. Failed trials are counted apart.
+
+    ``mean`` looks up one figure, and ``values`` gives single trials. The tables are ``rows``, ``differences`` and
+    ``times``. ``sweep``, ``points`` and ``labels`` say what was run.
+
+    Attributes:
+        trials: Every trial's metrics. Its ``done`` counts the trials at each point, and its ``errors`` has each
+            method's first failure.
+        confidence: The level of the intervals. They are Student's, or Wilson's for a metric that is true or false.
+
+    Example:
+        >>> import kmtorch
+        >>> results = kmtorch.simulate("alignment", ["exhaustive"], {"n_tx": [4, 8]}, trials=10, n_rx=4)
+        >>> results.points
+        [{'n_tx': 4}, {'n_tx': 8}]
+        >>> results.mean("exhaustive", "soundings", n_tx=8)
+        32.0
+        >>> results.values(1, "exhaustive")["rate"].shape
+        (10,)
+        >>> list(results.rows[0])
+        ['n_tx', 'method', 'metric', 'mean', 'ci_low', 'ci_high', 'trials', 'median', 'failed']
+    """
 
     trials: Trials
     confidence: float = 0.95
 
     @cached_property
     def sweep(self) -> dict[str, list[Any]]:
+        """The values of each swept parameter."""
         return dict(self.trials.identity["sweep"])
 
     @cached_property
     def points(self) -> list[dict[str, Any]]:
+        """Every combination of the swept values, with the last parameter changing fastest."""
         return combinations(self.sweep)
 
     @cached_property
     def labels(self) -> list[str]:
-        return [entry[0] for entry in self.trials.identity["methods"]]
+        """The labels of the methods."""
+        return self.trials.labels
 
-    def values(self, point: int, label: str) -> dict[str, NDArray[np.float64]]:
-        """Each metric of each trial, with NaN for a failed one."""
-        return {
-            name: column for name, column in self.trials.columns(point, label).items() if name not in (SECONDS, FAILED)
-        }
+    def values(self, point: int, label: str) -> MetricColumns:
+        """Each metric of each trial of the method ``label`` at ``points[point]``, with NaN for a failed trial.
+
+        Raises:
+            InputError: The campaign has no such point or method.
+        """
+        columns = self.trials.columns(point, label)
+        return {name: column for name, column in columns.items() if name not in (SECONDS, FAILED)}
 
     def _cells(self) -> Iterator[tuple[int, Row, str]]:
-        return ((k, point, label) for k, point in enumerate(self.points) for label in self.labels)
+        """Each point's index and values, with each label."""
+        for index, point in enumerate(self.points):
+            for label in self.labels:
+                yield index, point, label
 
     def _statistics(self, values: NDArray[np.float64], binary: bool = False) -> Row:
         good = values[~np.isnan(values)]
@@ -75,61 +132,81 @@ class Results:
 
     @cached_property
     def rows(self) -> list[Row]:
-        """One row for each point, method and metric."""
+        """One row for each point, method and metric. A series has the metrics ``name[1]``, ``name[2]``, ..."""
         rows = []
-        for k, point, label in self._cells():
-            columns = self.values(k, label) or {"none": np.full(self.trials.done[k], np.nan)}
-            rows += [
-                {
-                    **point,
-                    "method": label,
-                    "metric": name,
-                    **self._statistics(column, name.split("[")[0] in self.trials.binary),
-                }
-                for name, column in columns.items()
-            ]
+        for index, point, label in self._cells():
+            columns = self.values(index, label) or {NO_METRIC: np.full(self.trials.done[index], np.nan)}
+            for name, column in columns.items():
+                statistics = self._statistics(column, metric_of(name) in self.trials.binary)
+                rows.append({**point, "method": label, "metric": name, **statistics})
         return rows
 
     @cached_property
     def differences(self) -> list[Row]:
-        """Each method minus each later one, over the trials in which both succeeded."""
+        """Each method ``minus`` each later one, over the trials in which both succeeded."""
         rows = []
-        for k, point in enumerate(self.points):
+        for index, point in enumerate(self.points):
             for first, second in pairs_of(self.labels, 2):
-                ours, theirs = self.values(k, first), self.values(k, second)
-                rows += [
-                    {
-                        **point,
-                        "method": first,
-                        "minus": second,
-                        "metric": name,
-                        **self._statistics(ours[name] - theirs[name]),
-                    }
-                    for name in ours
-                    if name in theirs
-                ]
+                ours = self.values(index, first)
+                theirs = self.values(index, second)
+                for name in ours:
+                    if name in theirs:
+                        statistics = self._statistics(ours[name] - theirs[name])
+                        rows.append({**point, "method": first, "minus": second, "metric": name, **statistics})
         return rows
 
     @cached_property
     def times(self) -> list[Row]:
-        """Each method's seconds per trial: the time of its batches over their size."""
-        blocks = ((point, label, self.trials.columns(k, label)) for k, point, label in self._cells())
-        return [
-            {**point, "method": label, "seconds_per_trial": float(c[SECONDS].mean()), "failed": int(c[FAILED].sum())}
-            for point, label, c in blocks
-            if len(c[SECONDS])
-        ]
+        """Each method's ``seconds_per_trial`` at each point: the time of its batches over their size."""
+        rows = []
+        for index, point, label in self._cells():
+            columns = self.trials.columns(index, label)
+            if len(columns[SECONDS]):
+                seconds = float(columns[SECONDS].mean())
+                failed = int(columns[FAILED].sum())
+                rows.append({**point, "method": label, "seconds_per_trial": seconds, "failed": failed})
+        return rows
 
     def mean(self, method: str, metric: str, **point: Any) -> float:
-        """One mean, at the point with these swept values."""
-        found = [
-            row["mean"] for row in self.rows if (point | {"method": method, "metric": metric}).items() <= row.items()
-        ]
+        """The mean of ``metric`` for the label ``method``, at the point with these swept values.
+
+        Raises:
+            KeyError: No row matches, or several do. The error is an ``InputError`` too, and lists what is valid.
+        """
+        wanted = point | {"method": method, "metric": metric}
+        found = [row["mean"] for row in self.rows if wanted.items() <= row.items()]
         if len(found) != 1:
-            raise KeyError(f"{len(found)} rows match {method}, {metric} and {point}; the sweep is {self.sweep}.")
+            raise RowError(self._mistake(method, metric, point, len(found)))
         return found[0]
+
+    def _mistake(self, method: str, metric: str, point: Row, matches: int) -> str:
+        if method not in self.labels:
+            return str(unknown("method", method, self.labels))
+        metrics = list(dict.fromkeys(row["metric"] for row in self.rows if row["method"] == method))
+        if metric not in metrics:
+            return str(unknown(f"metric of {method}", metric, metrics))
+        for name in point:
+            if name not in self.sweep:
+                return str(unknown("swept parameter", name, self.sweep))
+        return f"{matches} rows match {method}, {metric} and {point}; the sweep is {self.sweep}."
 
 
 def load_campaign(path: PathLike, confidence: float = 0.95) -> Results:
-    """The results in a campaign's folder, finished or not."""
+    """Open a campaign that was saved, whether or not it has finished.
+
+    Args:
+        path: The campaign's folder, or the file ``trials.safetensors`` in it.
+        confidence: The level of the intervals. It need not be the one that the campaign ran with.
+
+    Returns:
+        The ``Results`` of the trials that were saved.
+
+    Example:
+        >>> import tempfile
+        >>> import kmtorch
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ran = kmtorch.simulate("multicast", ["sdr"], trials=4, users=2, antennas=2, bound=False, out=folder)
+        ...     kmtorch.load_campaign(folder).rows == ran.rows
+        True
+    """
     return Results(Trials.load(path), confidence)

@@ -1,7 +1,8 @@
 """Every trial's metrics, and their file: safetensors, with a format version. docs/campaigns.md describes it."""
 
 import json
-from collections import defaultdict
+import math
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -10,79 +11,120 @@ import safetensors
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from kmtorch.core.errors import InputError
+from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError, unknown
 from kmtorch.io.files import PathLike, atomic, digest
 
 FORMAT = "kmtorch-campaign"
 VERSION = 1
 FILE_NAME = "trials.safetensors"
-SECONDS, FAILED = "_seconds", "_failed"
+# The two columns that every method has beside its metrics.
+SECONDS = "_seconds"
+FAILED = "_failed"
 
 MetricColumns = dict[str, NDArray[np.float64]]
 
 
+def metric_of(column: str) -> str:
+    """The metric that a column belongs to. A series has the columns ``name[1]``, ``name[2]``, ..."""
+    return column.partition("[")[0]
+
+
 def joined(parts: list[MetricColumns]) -> MetricColumns:
     """The parts one after another. A metric that a part lacks is NaN there."""
+
+    def column(part: MetricColumns, name: str) -> NDArray[np.float64]:
+        return part[name] if name in part else np.full(len(part[FAILED]), np.nan)
+
     names = dict.fromkeys(name for part in parts for name in part)
-    return {
-        name: np.concatenate([part[name] if name in part else np.full(len(part[FAILED]), np.nan) for part in parts])
-        for name in names
-    }
+    return {name: np.concatenate([column(part, name) for part in parts]) for name in names}
 
 
 class Trials:
     """For each point and method, columns with one entry for each trial.
 
-    ``errors`` keeps each method's first failure, and ``binary`` names the metrics that are true or false.
+    Attributes:
+        identity: All that decides a trial's result, from ``Plan.identity``.
+        errors: Each method's first failure.
+        binary: The metrics that are true or false.
+        done: The number of trials at each point.
     """
 
     def __init__(self, identity: dict[str, Any]) -> None:
         self.identity = identity
         self.errors: dict[str, str] = {}
         self.binary: set[str] = set()
-        self.done: defaultdict[int, int] = defaultdict(int)
-        self._parts: defaultdict[tuple[int, str], list[MetricColumns]] = defaultdict(list)
+        self.done: Counter[int] = Counter()
+        self._parts: dict[tuple[int, str], list[MetricColumns]] = {}
+
+    @property
+    def labels(self) -> list[str]:
+        """The labels of the methods."""
+        return [label for label, _target, _options in self.identity["methods"]]
 
     def add(self, point: int, label: str, columns: MetricColumns) -> None:
-        self._parts[point, label].append(columns)
-        if label == self.identity["methods"][0][0]:
+        """Append a batch of one method's trials."""
+        self._parts.setdefault((point, label), []).append(columns)
+        if label == self.labels[0]:
             self.done[point] += len(columns[FAILED])
 
     def columns(self, point: int, label: str) -> MetricColumns:
-        parts = self._parts[point, label]
+        """All the trials of the method ``label`` at the point with this index. There may be none yet."""
+        self._check(point, label)
+        parts = self._parts.get((point, label))
+        if parts is None:
+            return {SECONDS: np.zeros(0), FAILED: np.zeros(0)}
         if len(parts) > 1:
             parts[:] = [joined(parts)]
-        return parts[0] if parts else {SECONDS: np.zeros(0), FAILED: np.zeros(0)}
+        return parts[0]
+
+    def _check(self, point: int, label: str) -> None:
+        points = math.prod(len(values) for _name, values in self.identity["sweep"])
+        check_integer("point, an index into the campaign's points,", point, 0, points - 1)
+        if label not in self.labels:
+            raise unknown("method", label, self.labels)
 
     def extend(self, other: "Trials") -> None:
-        for key in other._parts:
-            self.add(*key, other.columns(*key))
+        """Append all the trials of ``other``."""
+        for point, label in other._parts:
+            self.add(point, label, other.columns(point, label))
         self.errors = other.errors | self.errors
         self.binary |= other.binary
 
     def to_bytes(self) -> bytes:
-        blocks = [(key, self.columns(*key)) for key, parts in self._parts.items() if parts]
+        """The file's content: a JSON description, and a matrix (columns, trials) for each of its blocks."""
+        tensors: dict[str, np.ndarray] = {}
+        blocks = []
+        for index, (point, label) in enumerate(self._parts):
+            columns = self.columns(point, label)
+            tensors[str(index)] = np.stack(list(columns.values()))
+            blocks.append([point, label, list(columns)])
         description = {
             "identity": self.identity,
             "errors": self.errors,
             "binary": sorted(self.binary),
-            "blocks": [[*key, list(c)] for key, c in blocks],
+            "blocks": blocks,
         }
-        tensors: dict[str, Any] = {str(k): np.stack(list(columns.values())) for k, (_, columns) in enumerate(blocks)}
         tensors["description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
         return safetensors.numpy.save(tensors, {"format": FORMAT, "version": str(VERSION), "sha256": digest(tensors)})
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Trials":
-        tensors = safetensors.numpy.load(content)
+        """The inverse of ``to_bytes``, with no checks."""
+        return cls._from_tensors(safetensors.numpy.load(content))
+
+    @classmethod
+    def _from_tensors(cls, tensors: dict[str, np.ndarray]) -> "Trials":
         description = json.loads(tensors["description"].tobytes())
         trials = cls(description["identity"])
-        trials.errors, trials.binary = description["errors"], set(description["binary"])
-        for k, (point, label, names) in enumerate(description["blocks"]):
-            trials.add(point, label, dict(zip(names, tensors[str(k)], strict=True)))
+        trials.errors = description["errors"]
+        trials.binary = set(description["binary"])
+        for index, (point, label, names) in enumerate(description["blocks"]):
+            trials.add(point, label, dict(zip(names, tensors[str(index)], strict=True)))
         return trials
 
     def save(self, path: Path) -> None:
+        """Write the file, atomically."""
         with atomic(path) as file:
             file.write(self.to_bytes())
 
@@ -91,17 +133,24 @@ class Trials:
         """From the file, or from its campaign's folder."""
         file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
         try:
-            with safetensors.safe_open(file, "numpy") as stored:
-                header = stored.metadata() or {}
-            if header["format"] == FORMAT and header["version"] != str(VERSION):
-                raise InputError(
-                    f"{file} has format version {header['version']}, and this kmtorch reads {VERSION}. Upgrade kmtorch."
-                )
-            content = file.read_bytes()
-            if digest(safetensors.numpy.load(content)) != header["sha256"]:
-                raise ValueError("its checksum does not match")
-            return cls.from_bytes(content)
+            return cls._from_tensors(_checked_tensors(file))
         except InputError:
             raise
         except (OSError, safetensors.SafetensorError, KeyError, ValueError, TypeError, IndexError) as error:
             raise InputError(f"{file} is missing, damaged, or not a kmtorch campaign ({error}).") from error
+
+
+def _checked_tensors(file: Path) -> dict[str, np.ndarray]:
+    """The header and the tensors come from one opening, since a running campaign keeps replacing its file."""
+    with safetensors.safe_open(file, "numpy") as stored:
+        header = stored.metadata() or {}
+        if header.get("format") != FORMAT:
+            raise ValueError(f"its format is not {FORMAT}")
+        if header["version"] != str(VERSION):
+            versions = f"format version {header['version']}, and this kmtorch reads {VERSION}"
+            raise InputError(f"{file} has {versions}. Upgrade kmtorch.")
+        names = stored.keys()
+        tensors = {name: stored.get_tensor(name) for name in names}
+    if digest(tensors) != header["sha256"]:
+        raise ValueError("its checksum does not match")
+    return tensors

@@ -18,6 +18,7 @@ from kmtorch.runtime.launch import is_first_rank
 
 if TYPE_CHECKING:
     from kmtorch.campaigns.plan import Plan
+    from kmtorch.campaigns.scenario import Method, Scenario
 
 _RUN = ("trials.safetensors", "results.csv", "config.yaml", "campaign.json", "events.out.tfevents.*")
 _TABLES = ("differences.csv", "times.csv", "trials.csv")
@@ -28,16 +29,23 @@ CONFIGURATOR = Configurator(
 
 
 def run(arguments: Namespace) -> None:
-    name, words = arguments.subject, arguments.overrides
-    if name is None and not any(word.startswith(("experiment=", "scenario._target_=")) for word in words):
-        raise InputError(f"name a scenario or a preset: {', '.join(presets('experiment'))}.")
-    if name is not None and name not in presets("experiment"):
-        raise unknown("scenario or preset", name, presets("experiment"))
-    words = [f"experiment={name}"] * (name is not None) + words
+    words = _words(arguments.subject, arguments.overrides)
     if arguments.show_config:
-        print(as_yaml(_planned(arguments, CONFIGURATOR.compose(words))[1]), end="")
+        _, resolved = _planned(arguments, CONFIGURATOR.compose(words))
+        print(as_yaml(resolved), end="")
         return
     launch(CONFIGURATOR, arguments, words, _simulate)
+
+
+def _words(preset: str | None, overrides: list[str]) -> list[str]:
+    """Hydra's overrides, with the one that chooses the ``preset`` first."""
+    if preset is None:
+        if not any(word.startswith(("experiment=", "scenario._target_=")) for word in overrides):
+            raise InputError(f"name a scenario or a preset: {', '.join(presets('experiment'))}.")
+        return list(overrides)
+    if preset not in presets("experiment"):
+        raise unknown("scenario or preset", preset, presets("experiment"))
+    return [f"experiment={preset}", *overrides]
 
 
 def _located(target: Any) -> Any:
@@ -54,34 +62,65 @@ def _planned(arguments: Namespace, config: Config) -> tuple["Plan", Config]:
     """The plan, and the config with the scenario's defaults spelled out. A list of values is swept."""
     from kmtorch.campaigns.engine import build_scenario
     from kmtorch.campaigns.plan import Plan, combinations
+
+    given = dict(config["scenario"])
+    if arguments.channels is not None:
+        given["channel_file"] = str(arguments.channels)
+    fixed, sweep = _fixed_and_swept(given)
+    kind = _located(fixed.pop("_target_"))
+    scenario = build_scenario(kind, fixed | combinations(sweep)[0])
+
+    labels = _labels(config, scenario)
+    _check_options_are_used(arguments.overrides, labels)
+    methods: dict[str, Method] = {}
+    for label in labels:
+        methods |= _variants(label, config["options"].get(label, {}))
+
+    plan = Plan(scenario, methods, sweep, seed=config["seed"], **config["campaign"])
+    spelled_out = {"_target_": given["_target_"]} | plan.parameters | sweep
+    return plan, config | {"scenario": spelled_out, "methods": labels}
+
+
+def _fixed_and_swept(values: Config) -> tuple[Config, Config]:
+    swept = {key: value for key, value in values.items() if isinstance(value, list)}
+    fixed = {key: value for key, value in values.items() if key not in swept}
+    return fixed, swept
+
+
+def _labels(config: Config, scenario: "Scenario") -> list[str]:
+    """The methods that are named, or else the scenario's own and all others that have options."""
+    named = config["methods"]
+    if not named:
+        others = [label for label in config["options"] if label not in scenario.methods]
+        named = [*scenario.methods, *others]
+    elif not isinstance(named, list):
+        named = [named]
+    return [str(label) for label in named]
+
+
+def _check_options_are_used(overrides: list[str], labels: list[str]) -> None:
+    for word in overrides:
+        key = word.lstrip("+").partition("=")[0]
+        section, *inner = key.split(".")
+        if section == "options" and inner and inner[0] not in labels:
+            raise InputError(f"{word}: {inner[0]} is not among the methods {labels}. Add it with methods=[...].")
+
+
+def _variants(label: str, options: Any) -> dict[str, "Method"]:
+    """One method for each combination of the options that are lists, labelled as in ``km dim=4``."""
+    from kmtorch.campaigns.plan import combinations
     from kmtorch.campaigns.scenario import Method
 
-    def parted(values: Config) -> tuple[Config, Config]:
-        lists = {key: value for key, value in values.items() if isinstance(value, list)}
-        return {key: value for key, value in values.items() if key not in lists}, lists
-
-    given = config["scenario"] | ({} if arguments.channels is None else {"channel_file": str(arguments.channels)})
-    fixed, sweep = parted(given)
-    scenario = build_scenario(_located(fixed.pop("_target_")), fixed | combinations(sweep)[0])
-    labels = config["methods"] or [
-        *scenario.methods,
-        *(key for key in config["options"] if key not in scenario.methods),
-    ]
-    labels, methods = [str(label) for label in (labels if isinstance(labels, list) else [labels])], {}
-    for word in arguments.overrides:
-        key = word.lstrip("+").split("=")[0].split(".")
-        if key[0] == "options" and key[1:] and key[1] not in labels:
-            raise InputError(f"{word}: {key[1]} is not among the methods {labels}. Add it with methods=[...].")
-    for label in labels:
-        if not isinstance(options := config["options"].get(label, {}), dict):
-            raise InputError(f"options.{label} is a section. Set one of its keys, as in options.{label}.NAME=VALUE.")
-        fixed, varied = parted(options)
-        for choice in combinations(varied):
-            chosen = fixed | choice
-            target = _located(chosen.pop("_target_")) if "_target_" in chosen else chosen.pop("method", label)
-            methods[label + "".join(f" {key}={value}" for key, value in choice.items())] = Method(target, chosen)
-    plan = Plan(scenario, methods, sweep, seed=config["seed"], **config["campaign"])
-    return plan, config | {"scenario": {"_target_": given["_target_"]} | plan.parameters | sweep, "methods": labels}
+    if not isinstance(options, dict):
+        raise InputError(f"options.{label} is a section. Set one of its keys, as in options.{label}.NAME=VALUE.")
+    fixed, swept = _fixed_and_swept(options)
+    variants = {}
+    for choice in combinations(swept):
+        chosen = fixed | choice
+        target = _located(chosen.pop("_target_")) if "_target_" in chosen else chosen.pop("method", label)
+        suffix = "".join(f" {key}={value}" for key, value in choice.items())
+        variants[label + suffix] = Method(target, chosen)
+    return variants
 
 
 def _simulate(arguments: Namespace, config: Config, folder: Path) -> None:
@@ -92,8 +131,11 @@ def _simulate(arguments: Namespace, config: Config, folder: Path) -> None:
     from kmtorch.campaigns.output import summary
 
     def claim_folder() -> None:
-        figures = [f"{stem}.{suffix}" for stem in (*plan.scenario.metrics, "time") for suffix in ("png", "pdf")]
-        for path in run_files(folder, LEFTOVERS + (() if arguments.resume else (*_RUN, *_TABLES, *figures))):
+        stale = list(LEFTOVERS)
+        if not arguments.resume:
+            figures = [f"{stem}.{suffix}" for stem in (*plan.scenario.metrics, "time") for suffix in ("png", "pdf")]
+            stale += [*_RUN, *_TABLES, *figures]
+        for path in run_files(folder, stale):
             path.unlink()
         write_text(folder / "config.yaml", as_yaml(resolved))
 

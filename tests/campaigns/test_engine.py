@@ -6,12 +6,14 @@ from functools import partial
 
 import numpy as np
 import pytest
+import safetensors.numpy
 import scipy.stats
 import torch
 
 import kmtorch
 from kmtorch import InputError
 from kmtorch.campaigns import Scenario
+from kmtorch.campaigns.trials import Trials
 from kmtorch.core.errors import Interrupted
 
 
@@ -130,3 +132,65 @@ def test_a_wrong_shape_a_wrong_metric_and_a_missed_target_are_reported():
         run(target_width=1, target_metric="eror")
     with pytest.warns(UserWarning, match="2 point.* miss the target"):
         run(target_width=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("point", "label", "message"),
+    [
+        (0, "meen", "Did you mean 'mean'. Valid: mean, median"),
+        (2, "mean", "point.* from 0 to 1, not 2"),
+        (-1, "mean", "from 0 to 1"),
+        ({"samples": 5}, "mean", "an index into the campaign's points"),
+    ],
+)
+def test_a_wrong_point_or_label_is_refused_and_leaves_no_trace(point, label, message):
+    results = run(trials=4)
+    for lookup in (results.values, results.trials.columns):
+        with pytest.raises(InputError, match=message):
+            lookup(point, label)
+    assert results.trials.done[7] == 0 and results.trials.done == {0: 4, 1: 4}
+    assert Trials.from_bytes(results.trials.to_bytes()).done == {0: 4, 1: 4}
+
+
+def test_a_point_without_trials_is_empty_and_no_mistake():
+    results = run(trials=4)
+    assert type(results)(Trials(results.trials.identity)).values(np.int64(1), "median") == {}
+
+
+@pytest.mark.parametrize(
+    ("method", "metric", "point", "message"),
+    [
+        ("meen", "error", {"samples": 5}, "^unknown method 'meen'.* Valid: mean, median"),
+        ("mean", "eror", {"samples": 5}, "Valid: error, positive"),
+        ("mean", "error", {"sample": 5}, "Did you mean 'samples'"),
+        ("mean", "error", {"samples": 6}, r"0 rows match.*\[5, 21\]"),
+        ("mean", "error", {}, r"2 rows match.*\[5, 21\]"),
+    ],
+)
+def test_a_wrong_mean_is_a_key_error_that_says_what_is_valid(method, metric, point, message):
+    with pytest.raises(KeyError, match=message) as caught:
+        run(trials=4).mean(method, metric, **point)
+    assert isinstance(caught.value, InputError)
+
+
+def test_a_scenario_must_be_a_dataclass():
+    with pytest.raises(InputError, match="must be a dataclass"):
+        kmtorch.simulate(object(), [mean])
+
+
+def test_a_file_is_parsed_once_and_checked(tmp_path, monkeypatch):
+    results, file = run(trials=4), tmp_path / "trials.safetensors"
+    content = results.trials.to_bytes()
+    monkeypatch.delattr(safetensors.numpy, "load")
+    file.write_bytes(content)
+    loaded = kmtorch.load_campaign(tmp_path)
+    for damaged, message in (
+        (content[:-1] + b"?", "checksum"),
+        (content[:-1], "damaged"),
+        (content.replace(b'"version":"1"', b'"version":"2"'), "Upgrade"),
+        (safetensors.numpy.save({"x": np.zeros(1)}), "not a kmtorch campaign"),
+    ):
+        file.write_bytes(damaged)
+        with pytest.raises(InputError, match=message):
+            kmtorch.load_campaign(tmp_path)
+    assert loaded.rows == results.rows
