@@ -169,7 +169,7 @@ def select_beam(
     Args:
         measure: Takes the numbers of beams (B, K), and returns their linear powers (B, K).
         batch: The number of links, B.
-        history: A tensor of earlier sweeps (sweeps, beams), in positive linear powers.
+        history: Earlier sweeps (sweeps, beams), in positive linear powers.
         budget: How many beams to sound on each link.
         method: One of these, with its options in brackets.
 
@@ -193,6 +193,8 @@ def select_beam(
         >>> select_beam(lambda chosen: today.gather(1, chosen), batch=2, history=history, budget=4).tolist()
         [3, 20]
     """
+    check_integer("batch", batch)
+    history = as_tensor("history", history)
     n_beams = non_negative("history", history, history.shape, history, positive=True).shape[1]
     check_integer("budget", budget, 1, n_beams)
     opening, promise = METHODS.find(method, options)(10 * history.log10(), budget, **options)

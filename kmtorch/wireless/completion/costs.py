@@ -6,7 +6,7 @@ from kmtorch.solvers.dense import eigh
 
 # The randomised SVD that Table 1 counts.
 _SVD_EXPONENT = 2  # The paper's q.
-_SVD_OVERSAMPLING = 3  # The table's g. Section III-C4 has 10, which would count more flops.
+_SVD_OVERSAMPLING = 3  # The g of Figures 8 and 12, which plot these counts. Section III-C4 has 10.
 
 
 def gcg_alt_flops(rank: Tensor, sweeps: Tensor | float, density: Tensor | float, n_rx: int, n_tx: int) -> Tensor:
