@@ -1,4 +1,4 @@
-"""The entry-by-entry steps of ``wireless.phase_retrieval.admm``. Complex numbers come as pairs of reals."""
+"""The entry-by-entry steps of ``wireless.phase_retrieval.admm_steps``. Complex numbers come as pairs of reals."""
 
 from typing import Any
 
@@ -7,16 +7,20 @@ import numpy as np
 
 from kmtorch.kernels.cpu.simd import prange, threaded
 
+_TINY = 1e-30  # Not tuned: it only keeps a division from being by zero.
+
 _vectorised: Any = numba.njit(fastmath=True, error_model="numpy")
 
 
 @_vectorised
-def _follow(source: Any, new: Any, value: Any, shifted: Any, sums: Any) -> None:
-    gaps = changes = sums[0] - sums[0]
+def _follow(source: np.ndarray, target: np.ndarray, value: np.ndarray, shifted: np.ndarray, sums: np.ndarray) -> None:
+    """``follow`` for one vector. It adds to ``sums`` (2,)."""
+    gaps = changes = sums[0] - sums[0]  # A zero in the arrays' precision.
     for j in range(len(source)):
-        gap, change = source[j] - new[j], new[j] - value[j]
+        gap = source[j] - target[j]
+        change = target[j] - value[j]
         shifted[j] += change - gap
-        value[j] = new[j]
+        value[j] = target[j]
         gaps += gap * gap
         changes += change * change
     sums[0] += gaps
@@ -24,41 +28,77 @@ def _follow(source: Any, new: Any, value: Any, shifted: Any, sums: Any) -> None:
 
 
 @threaded
-def follow(threads: int, source: Any, new: Any, value: Any, shifted: Any, sums: Any) -> None:
+def follow(
+    threads: int,
+    source: np.ndarray,
+    new: np.ndarray,
+    value: np.ndarray,
+    shifted: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Set ``value`` to ``new``, and step the multiplier within ``shifted`` by the gap to ``source``. All are (B, 2 k).
+
+    ``sums`` (B, 2) receives the squared norms of the gap and of the change.
+    """
     for member in prange(len(source)):
         sums[member, 0] = sums[member, 1] = 0
         _follow(source[member], new[member], value[member], shifted[member], sums[member])
 
 
 @_vectorised
-def _fit(ax: Any, Y: Any, y: Any, b: Any, pull: Any, jointly: bool, sums: Any) -> None:
-    one, tiny = b.dtype.type(1), b.dtype.type(1e-30)
-    sizes, new = np.zeros_like(b), np.empty_like(ax[0])
+def _fit(
+    ax: np.ndarray,
+    value: np.ndarray,
+    shifted: np.ndarray,
+    magnitudes: np.ndarray,
+    pull: np.ndarray,
+    jointly: bool,
+    sums: np.ndarray,
+) -> None:
+    """``fit`` for one member."""
+    one = magnitudes.dtype.type(1)
+    tiny = magnitudes.dtype.type(_TINY)
+    stretch = np.zeros_like(magnitudes)  # It first holds |C|^2, and then the factor from C to Y.
+    target = np.empty_like(ax[0])  # It first holds C, and then Y.
     if jointly:
-        for c in range(len(ax)):
-            first, second, third = ax[c], Y[c], y[c]
-            for j in range(len(new)):
-                new[j] = first[j] + second[j] - third[j]
-            for m in range(len(b)):
-                sizes[m] += new[2 * m] * new[2 * m] + new[2 * m + 1] * new[2 * m + 1]
-    for c in range(len(ax)):
-        first, second, third = ax[c], Y[c], y[c]
-        for j in range(len(new)):
-            new[j] = first[j] + second[j] - third[j]
+        for candidate in range(len(ax)):
+            ax_row, value_row, shifted_row = ax[candidate], value[candidate], shifted[candidate]
+            for j in range(len(target)):
+                target[j] = ax_row[j] + value_row[j] - shifted_row[j]
+            for m in range(len(magnitudes)):
+                stretch[m] += target[2 * m] * target[2 * m] + target[2 * m + 1] * target[2 * m + 1]
+    for candidate in range(len(ax)):
+        ax_row, value_row, shifted_row = ax[candidate], value[candidate], shifted[candidate]
+        for j in range(len(target)):
+            target[j] = ax_row[j] + value_row[j] - shifted_row[j]
         if not jointly:
-            for m in range(len(b)):
-                sizes[m] = new[2 * m] * new[2 * m] + new[2 * m + 1] * new[2 * m + 1]
-        if c == 0 or not jointly:
-            for m in range(len(b)):
-                sizes[m] = one + pull[m] * (b[m] / np.sqrt(sizes[m] + tiny) - one)
-        for m in range(len(b)):
-            new[2 * m] *= sizes[m]
-            new[2 * m + 1] *= sizes[m]
-        _follow(first, new, second, third, sums)
+            for m in range(len(magnitudes)):
+                stretch[m] = target[2 * m] * target[2 * m] + target[2 * m + 1] * target[2 * m + 1]
+        if candidate == 0 or not jointly:
+            for m in range(len(magnitudes)):
+                stretch[m] = one + pull[m] * (magnitudes[m] / np.sqrt(stretch[m] + tiny) - one)
+        for m in range(len(magnitudes)):
+            target[2 * m] *= stretch[m]
+            target[2 * m + 1] *= stretch[m]
+        _follow(ax_row, target, value_row, shifted_row, sums)
 
 
 @threaded
-def fit(threads: int, ax: Any, Y: Any, y: Any, b: Any, pull: Any, jointly: bool, sums: Any) -> None:
+def fit(
+    threads: int,
+    ax: np.ndarray,
+    Y: np.ndarray,
+    y: np.ndarray,
+    b: np.ndarray,
+    pull: np.ndarray,
+    jointly: bool,
+    sums: np.ndarray,
+) -> None:
+    """``follow`` for the ``Y`` whose magnitudes lie a share ``pull`` (B, M) of the way from |C| to ``b`` (B, M).
+
+    ``ax``, ``Y`` and its shifted form ``y`` are (B, c, 2 M), and C = ax + Y - y. ``jointly`` takes |C| as the norm over
+    the c candidates.
+    """
     for member in prange(len(ax)):
         sums[member, 0] = sums[member, 1] = 0
         _fit(ax[member], Y[member], y[member], b[member], pull[member], jointly, sums[member])

@@ -3,36 +3,58 @@
 Torch's batched eigh uses one thread, and the small operations around it cost more than it does.
 """
 
-from typing import Any
-
 import numpy as np
 
 from kmtorch.kernels.cpu.simd import inner, prange, threaded
 
+_TINY = 1e-30  # Not tuned: a floor that only keeps a division from being by zero.
+
 
 @inner
-def _member(gram: Any, ranks: Any, shares: Any, threshold: float) -> None:
-    n = len(gram)
-    if not np.isfinite(gram.sum()):
-        return
-    energies, vectors = np.linalg.eigh(gram)
+def _energy_factors(energies: np.ndarray, ranks: tuple[int, ...], shares: np.ndarray) -> np.ndarray:
+    """What to multiply the ascending ``energies`` (n,) by, so that they have the profile: 2ACE's Algorithm 1."""
+    n = len(energies)
     factors = np.ones(n)
     for k in range(len(ranks)):
         if ranks[k] < n and shares[k] > 0:
+            tail_length = n - ranks[k]
             head = tail = 0.0
             for j in range(n):
-                if j < n - ranks[k]:
-                    tail += max(energies[j], 0) * factors[j]
+                rescaled = max(energies[j], 0) * factors[j]
+                if j < tail_length:
+                    tail += rescaled
                 else:
-                    head += max(energies[j], 0) * factors[j]
-            factors[: n - ranks[k]] *= min((1 / shares[k] - 1) * head / max(tail, 1e-30), 1)
-    for j in range(n):
-        vectors[:, j] *= np.sqrt(np.sqrt(factors[j]) * max(1 - threshold / np.sqrt(max(energies[j], 1e-30)), 0))
+                    head += rescaled
+            allowed_tail = (1 / shares[k] - 1) * head
+            factors[:tail_length] *= min(allowed_tail / max(tail, _TINY), 1)
+    return factors
+
+
+@inner
+def _member(gram: np.ndarray, ranks: tuple[int, ...], shares: np.ndarray, threshold: float) -> None:
+    if not np.isfinite(gram.sum()):  # The decomposition would raise.
+        return
+    energies, vectors = np.linalg.eigh(gram)
+    energy_factors = _energy_factors(energies, ranks, shares)
+    for j in range(len(gram)):
+        singular_value = np.sqrt(max(energies[j], _TINY))
+        shrinkage = max(1 - threshold / singular_value, 0)
+        factor = np.sqrt(energy_factors[j]) * shrinkage
+        vectors[:, j] *= np.sqrt(factor)  # The vectors enter the product twice.
     np.dot(vectors, vectors.conj().T, gram)
 
 
 @threaded
-def rescalings(threads: int, grams: Any, ranks: Any, shares: Any, thresholds: Any) -> None:
-    """Replace each of ``grams`` (B, n, n) by the matrix that gives its factor the profile, or shrinks it."""
+def rescalings(
+    threads: int,
+    grams: np.ndarray,
+    ranks: tuple[int, ...],
+    shares: np.ndarray,
+    thresholds: np.ndarray,
+) -> None:
+    """Replace each of ``grams`` (B, n, n) by the matrix that gives its factor the profile, or shrinks it.
+
+    The profile is ``shares`` (B, k) at k ``ranks``. Singular values shrink by ``thresholds`` (B,). 0 does nothing.
+    """
     for member in prange(len(grams)):
         _member(grams[member], ranks, shares[member], thresholds[member])

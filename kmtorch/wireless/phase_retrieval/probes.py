@@ -1,4 +1,7 @@
-"""The measurement operator y_m = w_m^H H f_m, and what every method is given."""
+"""The measurement operator y_m = w_m^H H f_m, and what every method is given.
+
+A flat channel x has the n = Nr * Nt entries of H, row by row. Equation numbers are those of the 2ACE paper.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,12 +10,20 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.streams import Streams
-from kmtorch.core.tensors import energy, eye_like
+from kmtorch.core.tensors import energy, eye_like, per_member
 from kmtorch.solvers.dense import eigh
 from kmtorch.wireless.arrays import Array
 
-HELD_OUT = 0.05
-_FULL_EVIDENCE = 48
+TINY = 1e-30  # Not tuned: a floor that only keeps a division from being by zero.
+HELD_OUT = 0.05  # From the paper, section 4.4.
+
+# Chosen on simulated channels.
+_FEWEST_HELD_OUT = 6
+_FULL_EVIDENCE = 48  # So many probes earn full confidence,
+_FULL_EVIDENCE_PER_UNKNOWN = 4  # and so do this many for each unknown.
+_UNSEEN = 1e-5  # The beams miss a direction that gets no more than this share of the power of the best one.
+_FINGERPRINT_SIZE = 4
+_SAME_FINGERPRINT = 1e-4  # A relative distance.
 
 
 def apply(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -32,11 +43,16 @@ class Probes:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(Nr, Nt)."""
         return self.combiners.shape[2], self.precoders.shape[2]
+
+    @property
+    def shared(self) -> bool:
+        return len(self.precoders) == 1
 
     @cached_property
     def matrix(self) -> Tensor:
-        """A (P, M, Nr * Nt), each row a Kronecker product."""
+        """A (P, M, n), each row a Kronecker product as in (2)."""
         return (self.combiners.conj()[..., None] * self.precoders[:, :, None]).flatten(2)
 
     @cached_property
@@ -56,41 +72,68 @@ class Probes:
         return {}
 
     def forward(self, x: Tensor) -> Tensor:
-        """From flat channels (B, c, Nr * Nt) to samples (B, c, M)."""
+        """From flat channels (B, c, n) to samples (B, c, M)."""
         return apply(x, self.matrix.mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        """From samples (B, c, M) to flat channels (B, c, n)."""
         return apply(y, self.matrix.conj())
 
     def repeats(self, others: "Probes") -> Tensor:
         """Whether each probe is also among the ``others``, up to a phase: (P, M)."""
-        streams = Streams(0, self.precoders.real.new_zeros(1).long(), self.precoders.real.dtype)
-        tests = [streams.complex_normal(size, 4) for size in self.shape]
-        ours, theirs = (((p.combiners.conj() @ tests[0]) * (p.precoders @ tests[1])).abs() for p in (self, others))
-        distances = torch.cdist(ours, theirs, compute_mode="donot_use_mm_for_euclid_dist")
-        return (distances <= 1e-4 * ours.norm(dim=2, keepdim=True)).any(2)
+        streams = Streams.shared(0, self.precoders)
+        rx_vectors = streams.complex_normal(self.shape[0], _FINGERPRINT_SIZE)
+        tx_vectors = streams.complex_normal(self.shape[1], _FINGERPRINT_SIZE)
+
+        def fingerprints(probes: Probes) -> Tensor:
+            """What each probe reads from a few random channels of rank one."""
+            return ((probes.combiners.conj() @ rx_vectors) * (probes.precoders @ tx_vectors)).abs()
+
+        ours = fingerprints(self)
+        distances = torch.cdist(ours, fingerprints(others), compute_mode="donot_use_mm_for_euclid_dist")
+        return (distances <= _SAME_FINGERPRINT * ours.norm(dim=2, keepdim=True)).any(2)
 
     @cached_property
     def evidence(self) -> Tensor:
         """From 0 to 1 (P,): less if the beams miss part of an array, or are too few to hold enough out."""
-        spans = [eigh(side.mH @ side)[0] for side in (self.precoders, self.combiners)]
-        seen = [(values > 1e-5 * values[:, -1:]).to(values).mean(1) for values in spans]
-        return seen[0] * seen[1] * min(1, len(self) / min(_FULL_EVIDENCE, 4 * self.shape[0] * self.shape[1]))
+        n_rx, n_tx = self.shape
+        enough = min(_FULL_EVIDENCE, _FULL_EVIDENCE_PER_UNKNOWN * n_rx * n_tx)
+        return _spanned_share(self.precoders) * _spanned_share(self.combiners) * min(1, len(self) / enough)
 
     def subset(self, probes: Tensor) -> "Probes":
+        """The probes with these indices, for every member."""
         return Probes(self.precoders[:, probes], self.combiners[:, probes])
 
     def select(self, members: Tensor) -> "Probes":
-        if len(self.precoders) == 1:
+        """The probes of these ``members``. A matrix or an inverse that is known already goes with them."""
+        if self.shared:
             return self
         chosen = Probes(self.precoders[members], self.combiners[members])
-        vars(chosen).update({name: vars(self)[name][members] for name in ("matrix", "inverse") if name in vars(self)})
+        for name in ("matrix", "inverse"):
+            if name in vars(self):
+                vars(chosen)[name] = vars(self)[name][members]
         return chosen
+
+
+def _spanned_share(beams: Tensor) -> Tensor:
+    """The share (P,) of an array's dimensions that ``beams`` (P, M, N) span."""
+    powers = eigh(beams.mH @ beams)[0]
+    seen = powers > _UNSEEN * powers[:, -1:]
+    return seen.to(powers).mean(1)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """``magnitudes`` (B, M) of unit norm, from probes of unit mean energy. Those with ``weights`` 0 are ignored."""
+    """A batch of phase retrieval problems, at unit size.
+
+    Attributes:
+        probes: The beams, scaled so that the rows of A have unit mean energy.
+        magnitudes: The readings b (B, M), of unit norm.
+        weights: 1 for a reading that counts, and 0 for one to ignore: (B, M).
+        rx: The receive array.
+        tx: The transmit array.
+        seed: Decides the held-out probes and the random starts.
+    """
 
     probes: Probes
     magnitudes: Tensor
@@ -99,44 +142,56 @@ class Problem:
     tx: Array
     seed: int
 
+    @property
+    def unknowns(self) -> int:
+        return self.rx.size * self.tx.size
+
     def select(self, members: Tensor) -> "Problem":
-        return replace(
-            self, probes=self.probes.select(members), magnitudes=self.magnitudes[members], weights=self.weights[members]
-        )
+        probes = self.probes.select(members)
+        return replace(self, probes=probes, magnitudes=self.magnitudes[members], weights=self.weights[members])
 
     def streams(self, name: str) -> Streams:
         """Random numbers that all members share."""
-        return Streams(self.seed, self.weights.new_zeros(1).long(), self.weights.dtype).branch(name)
+        return Streams.shared(self.seed, self.weights).branch(name)
 
     def split(self) -> tuple["Problem", "Problem"]:
         """Nineteen twentieths of the probes to fit, and the rest, but at least 6 or a quarter, to test."""
         count = len(self.probes)
-        kept = count - max(round(HELD_OUT * count), min(6, count // 4))
+        held_count = max(round(HELD_OUT * count), min(_FEWEST_HELD_OUT, count // 4))
+        kept_count = count - held_count
         if self.seed not in self.probes.parts:
             order = self.streams("split").permutations(count)[0]
-            self.probes.parts[self.seed] = self.probes.subset(order[:kept]), order
-        probes, order = self.probes.parts[self.seed]
-        first, second = (
-            replace(self, probes=part, magnitudes=self.magnitudes[:, rows], weights=self.weights[:, rows])
-            for part, rows in ((probes, order[:kept]), (self.probes.subset(order[kept:]), order[kept:]))
-        )
-        if kept < count:  # A repeat of a test probe must not be fitted either.
-            first = replace(first, weights=first.weights * ~probes.repeats(second.probes))
-        return first, second
+            self.probes.parts[self.seed] = self.probes.subset(order[:kept_count]), order
+        kept_probes, order = self.probes.parts[self.seed]
+        held_probes = self.probes.subset(order[kept_count:])
+        training = self._restricted(kept_probes, order[:kept_count])
+        held_out = self._restricted(held_probes, order[kept_count:])
+        if held_count:  # A repeat of a test probe must not be fitted either.
+            training = replace(training, weights=training.weights * ~kept_probes.repeats(held_probes))
+        return training, held_out
+
+    def _restricted(self, probes: Probes, indices: Tensor) -> "Problem":
+        """The problem of these ``probes`` alone, which are ours at ``indices``."""
+        return replace(self, probes=probes, magnitudes=self.magnitudes[:, indices], weights=self.weights[:, indices])
 
     def misfit(self, x: Tensor) -> Tensor:
-        """The relative error (B,) of the magnitudes that flat channels (B, n) predict. It is 1 without evidence."""
-        error = ((self.probes.forward(x[:, None])[:, 0].abs() - self.magnitudes) * self.weights).norm(dim=1)
+        """The relative error (B,) of the magnitudes that flat channels (B, n) predict. It is 1 without evidence.
+
+        On held-out probes, one minus this is the confidence (22).
+        """
+        predicted = self.probes.forward(x[:, None])[:, 0].abs()
+        error = ((predicted - self.magnitudes) * self.weights).norm(dim=1)
         size = (self.magnitudes * self.weights).norm(dim=1)
         return torch.where(size > 0, error / size, 1)
 
 
 def with_magnitudes(samples: Tensor, magnitudes: Tensor) -> Tensor:
     """The phases of ``samples``, at these magnitudes."""
-    return samples * (magnitudes * energy(samples).clamp_min(1e-30).rsqrt())
+    return samples * (magnitudes * energy(samples).clamp_min(TINY).rsqrt())
 
 
 def aligned(x: Tensor, reference: Tensor) -> Tensor:
     """``x`` (B, ...) turned by the global phase that brings it nearest to ``reference``."""
     turn = (x.conj() * reference).flatten(1).sum(1).sgn()
-    return x * torch.where(turn == 0, 1, turn).view(-1, *[1] * (x.dim() - 1))
+    turn = torch.where(turn == 0, 1, turn)
+    return x * per_member(turn, x)

@@ -1,7 +1,9 @@
 """Checking a user's probes and readings, and bringing them to unit size."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,49 +14,83 @@ from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.inputs import as_complex, non_negative
 from kmtorch.wireless.phase_retrieval.probes import Probes, Problem
 
+# Not tuned: limits on the size of A and of its inverse.
 MAX_UNKNOWNS = 4096
 MAX_PROBES = 16_384
 
+Numbers = Tensor | np.ndarray | Sequence[Any]
+Layout = Array | int | Sequence[int] | None
 
-def checked_readings(precoders: Any, combiners: Any, magnitudes: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Beams (P, M, N), where P is 1 or B, and magnitudes (B, M), all in one precision."""
-    f = as_complex("precoders", precoders, "M, Nt", "B, M, Nt")
-    w, b = as_complex("combiners", combiners, "M, Nr", "B, M, Nr", like=f), as_tensor("magnitudes", magnitudes, f)
-    if b.dim() != 2 or any(side.shape[:-1] not in (b.shape, b.shape[1:], (1, b.shape[1])) for side in (f, w)):
+
+class Readings(NamedTuple):
+    """``precoders`` (P, M, Nt) and ``combiners`` (P, M, Nr), where P is 1 or B, and their ``magnitudes`` (B, M)."""
+
+    precoders: Tensor
+    combiners: Tensor
+    magnitudes: Tensor
+
+
+def checked_readings(precoders: Numbers, combiners: Numbers, magnitudes: Numbers) -> Readings:
+    """The arguments as tensors of matching shapes, all in one precision."""
+    precoders = as_complex("precoders", precoders, "M, Nt", "B, M, Nt")
+    combiners = as_complex("combiners", combiners, "M, Nr", "B, M, Nr", like=precoders)
+    magnitudes = as_tensor("magnitudes", magnitudes, precoders)
+    _check_shapes(precoders, combiners, magnitudes)
+    magnitudes = non_negative("magnitudes", magnitudes, magnitudes.shape, precoders)
+    own_probes = any(beams.dim() == 3 and len(beams) != 1 for beams in (precoders, combiners))
+    count = len(magnitudes) if own_probes else 1
+    return Readings(precoders.expand(count, -1, -1), combiners.expand(count, -1, -1), magnitudes)
+
+
+def _check_shapes(precoders: Tensor, combiners: Tensor, magnitudes: Tensor) -> None:
+    def fits(beams: Tensor) -> bool:
+        batch, probes = magnitudes.shape
+        return beams.shape[:-1] in ((batch, probes), (1, probes), (probes,))
+
+    if magnitudes.dim() != 2 or not fits(precoders) or not fits(combiners):
         raise InputError(
             "magnitudes must have shape (B, M), and the beams (M, N) or (B, M, N); "
-            f"magnitudes has {tuple(b.shape)}, precoders {tuple(f.shape)} and combiners {tuple(w.shape)}."
+            f"magnitudes has {tuple(magnitudes.shape)}, precoders {tuple(precoders.shape)} "
+            f"and combiners {tuple(combiners.shape)}."
         )
-    if f.shape[-1] * w.shape[-1] > MAX_UNKNOWNS or b.shape[1] > MAX_PROBES:
+    n_rx = combiners.shape[-1]
+    n_tx = precoders.shape[-1]
+    if n_rx * n_tx > MAX_UNKNOWNS or magnitudes.shape[1] > MAX_PROBES:
         raise InputError(
             f"the limits are {MAX_UNKNOWNS:,} channel entries and {MAX_PROBES:,} probes; "
-            f"this is {w.shape[-1]} x {f.shape[-1]} with {b.shape[1]:,}."
+            f"this is {n_rx} x {n_tx} with {magnitudes.shape[1]:,}."
         )
-    count = len(b) if any(side.dim() == 3 and len(side) != 1 for side in (f, w)) else 1
-    return f.expand(count, -1, -1), w.expand(count, -1, -1), non_negative("magnitudes", b, b.shape, f)
 
 
 def checked_problem(
-    precoders: Any,
-    combiners: Any,
-    magnitudes: Any,
-    rx_shape: Any,
-    tx_shape: Any,
+    precoders: Numbers,
+    combiners: Numbers,
+    magnitudes: Numbers,
+    rx_shape: Layout,
+    tx_shape: Layout,
     seed: int,
     weights: Tensor | None = None,
 ) -> tuple[Problem, Tensor]:
-    """The problem at unit size, and what to multiply its channels by (B,)."""
+    """The problem at unit size, and what to multiply its channels by (B,). That is 0 where every reading is 0."""
     check_integer("seed", seed)
-    f, w, b = checked_readings(precoders, combiners, magnitudes)
-    sides = Array.of("rx_shape", rx_shape, w.shape[2]), Array.of("tx_shape", tx_shape, f.shape[2])
-    weights = torch.ones_like(b) if weights is None else weights
-    sizes = [magnitude(side) for side in (f, w)]
-    f, w = (scaled(side, 1 / size[:, None, None]) for side, size in zip((f, w), sizes, strict=True))
-    gain = (energy(f, 2) * energy(w, 2)).mean(1).sqrt()
-    if bool((gain == 0).any()):
+    precoders, combiners, magnitudes = checked_readings(precoders, combiners, magnitudes)
+    rx = Array.of("rx_shape", rx_shape, combiners.shape[2])
+    tx = Array.of("tx_shape", tx_shape, precoders.shape[2])
+    if weights is None:
+        weights = torch.ones_like(magnitudes)
+
+    # Each side is scaled by itself first, so that the product of their energies cannot overflow.
+    precoder_size = magnitude(precoders)
+    combiner_size = magnitude(combiners)
+    precoders = scaled(precoders, 1 / precoder_size[:, None, None])
+    combiners = scaled(combiners, 1 / combiner_size[:, None, None])
+    probe_size = (energy(precoders, 2) * energy(combiners, 2)).mean(1).sqrt()
+    if bool((probe_size == 0).any()):
         raise InputError("every probe has a precoder or a combiner of zeros.")
-    level = magnitude(b * weights) * b.shape[1] ** 0.5
-    problem = Problem(
-        Probes(scaled(f, 1 / gain[:, None, None]), w), b * weights / level[:, None], weights, *sides, seed
-    )
-    return problem, level / gain / sizes[0] / sizes[1] * b.any(1)
+    probes = Probes(scaled(precoders, 1 / probe_size[:, None, None]), combiners)
+
+    counted = magnitudes * weights
+    norm = magnitude(counted) * magnitudes.shape[1] ** 0.5
+    problem = Problem(probes, counted / norm[:, None], weights, rx, tx, seed)
+    scale = norm / probe_size / precoder_size / combiner_size
+    return problem, scale * magnitudes.any(1)
