@@ -1,6 +1,7 @@
 """The default method."""
 
 import torch
+from torch import Tensor
 
 from kmtorch.core.batching import State
 from kmtorch.core.tensors import scaled
@@ -10,7 +11,13 @@ from kmtorch.wireless.phase_retrieval.profiles import profile_shares
 from kmtorch.wireless.phase_retrieval.sparse import sparse
 from kmtorch.wireless.phase_retrieval.two_ace import two_ace
 
+_LEAST_ERROR = 1e-6  # Not tuned: it keeps the ratio of two errors finite.
+
+# Chosen on simulated channels.
 _NUCLEAR = Admm(mu=0.01, nuclear=5e-4)
+_BELIEVED = 0.98  # The confidence at which a sparse fit stands alone,
+_BELIEVED_WITH_FEW_PROBES = 0.9  # and the same with fewer probes than unknowns.
+_SHARPNESS = 6  # Two estimates are weighed by their held-out errors to minus this power.
 
 
 def auto(problem: Problem) -> State:
@@ -19,30 +26,52 @@ def auto(problem: Problem) -> State:
     With fewer probes than unknowns, a sparse fit is believed sooner, since ``two_ace`` then has too little to go on.
     """
     found = sparse(problem)
-    found["sparse_share"] = torch.ones_like(found["confidence"])
-    enough = torch.where(problem.weights.sum(1) < problem.rx.size * problem.tx.size, 0.9, 0.98)
-    if len(rows := (found["confidence"] < enough).nonzero()[:, 0]):
-        other, x = _unstructured(problem.select(rows)), found["x"][rows]
-        errors = [(1 - part).clamp_min(1e-6) for part in (found["confidence"][rows], other["confidence"])]
-        share = (6 * (errors[1] / errors[0]).log()).sigmoid()
-        found["x"][rows] = other["x"] + scaled(aligned(x, other["x"]) - other["x"], share[:, None])
-        found["confidence"][rows] = found["confidence"][rows].maximum(other["confidence"])
-        found["sparse_share"][rows] = share
-    return found
+    x = found["x"]
+    confidence = found["confidence"]
+    sparse_share = torch.ones_like(confidence)
+
+    few_probes = problem.weights.sum(1) < problem.unknowns
+    believed = torch.where(few_probes, _BELIEVED_WITH_FEW_PROBES, _BELIEVED)
+    rows = (confidence < believed).nonzero()[:, 0]
+    if len(rows):
+        other_x, other_confidence = _unstructured(problem.select(rows))
+        share = _share_of_first(confidence[rows], other_confidence)
+        towards_sparse = aligned(x[rows], other_x) - other_x
+        x[rows] = other_x + scaled(towards_sparse, share[:, None])
+        confidence[rows] = confidence[rows].maximum(other_confidence)
+        sparse_share[rows] = share
+    return {"x": x, "confidence": confidence, "paths": found["paths"], "sparse_share": sparse_share}
 
 
-def _unstructured(problem: Problem) -> State:
-    """``two_ace``, refined under the nuclear norm where that predicts better.
+def _share_of_first(first: Tensor, second: Tensor) -> Tensor:
+    """The weight (B,), from 0 to 1, of the first of two estimates that have these confidences (B,)."""
+    first_error = (1 - first).clamp_min(_LEAST_ERROR)
+    second_error = (1 - second).clamp_min(_LEAST_ERROR)
+    return (_SHARPNESS * (second_error / first_error).log()).sigmoid()
+
+
+def _unstructured(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The channel (B, n) and confidence (B,) of ``two_ace``, refined under the nuclear norm where that predicts better.
 
     A profile leaves the weak singular values free up to its bounds, and they fill with error.
     """
-    (part, held), found = problem.split(), two_ace(problem, final_refinement=False)
-    shares = profile_shares(None, problem.weights.sum(1), found["x"].shape[1])
-    shrunk = _NUCLEAR.solve(part, found["x"][:, None], shares, True)[0][:, 0]
-    confidence = 1 - held.misfit(shrunk)
-    better = confidence > found["confidence"]
-    x = torch.where(better[:, None], shrunk, found["x"])
-    for admm, chosen in ((_NUCLEAR, better), (Admm(), ~better)):
-        if len(rows := chosen.nonzero()[:, 0]):
-            x[rows] = admm.solve(problem.select(rows), x[rows, None], shares[rows], True)[0][:, 0]
-    return {"x": x, "confidence": confidence.maximum(found["confidence"])}
+    training, held_out = problem.split()
+    profiled = two_ace(problem, final_refinement=False)
+    shares = profile_shares(None, problem.weights.sum(1), problem.unknowns)
+    shrunk = _refined(_NUCLEAR, training, profiled["x"], shares)
+    shrunk_confidence = 1 - held_out.misfit(shrunk)
+    shrinking_helps = shrunk_confidence > profiled["confidence"]
+    x = torch.where(shrinking_helps[:, None], shrunk, profiled["x"])
+
+    # Each member is fitted to all its probes, under the constraint that served it better.
+    for admm, chosen in ((_NUCLEAR, shrinking_helps), (Admm(), ~shrinking_helps)):
+        rows = chosen.nonzero()[:, 0]
+        if len(rows):
+            x[rows] = _refined(admm, problem.select(rows), x[rows], shares[rows])
+    return x, shrunk_confidence.maximum(profiled["confidence"])
+
+
+def _refined(admm: Admm, problem: Problem, x: Tensor, shares: Tensor) -> Tensor:
+    """What ``admm`` makes of ``x`` (B, n) as its only candidate."""
+    candidates, _ = admm.solve(problem, x[:, None], shares, jointly=True)
+    return candidates[:, 0]
