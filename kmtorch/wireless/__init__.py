@@ -13,7 +13,7 @@ from kmtorch.wireless.channels import draw_channels
 from kmtorch.wireless.completion import CompletionResult, estimate_channel
 from kmtorch.wireless.multicast import MulticastResult, design_beamformer
 from kmtorch.wireless.phase_retrieval import RecoveryResult, recover_channel
-from kmtorch.wireless.phase_retrieval.resolution import recover_at_resolution
+from kmtorch.wireless.phase_retrieval.resolution import random_beams, recover_at_resolution
 from kmtorch.wireless.phase_retrieval.tracker import ChannelTracker
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "estimate_channel",
     "music_profile",
     "peak_angles",
+    "random_beams",
     "recover_at_resolution",
     "recover_channel",
     "select_beam",

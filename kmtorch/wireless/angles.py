@@ -4,31 +4,70 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kmtorch.core.tensors import energy, phasor
 from kmtorch.solvers.dense import eigh
 
-ANGLES = 361
+ANGLES = 361  # Derived: every half degree from -90 to 90.
+
+# Chosen on simulated channels. It keeps the height of a peak from hanging on how near it falls to the grid.
+_DISTANCE_FLOOR = 0.01
 
 
 def music_profile(channel: Tensor, paths: int = 3) -> Tensor:
-    """The MUSIC spectrum (B, 361) of a linear transmit array from -90 to 90 degrees, with a peak of 1.
+    """The MUSIC spectrum of a linear transmit array with half-wavelength spacing: a peak at each angle of departure.
 
-    A floor under the distance keeps the height of a peak from hanging on how near it falls to the grid.
+    It is 1 / (d + 0.01), where d is the share of a steering vector's energy in the noise subspace of H^H H.
+
+    Args:
+        channel: H (B, Nr, Nt), complex, from calibrated transmit elements. Its global phase does not matter.
+        paths: The dimension of the signal subspace. At most Nt - 1 is used.
+
+    Returns:
+        The spectrum (B, 361) at every half degree from -90 to 90, scaled to a highest peak of 1.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import music_profile
+        >>> broadside = torch.ones(1, 4, 8, dtype=torch.complex64)
+        >>> profile = music_profile(broadside, paths=1)
+        >>> profile.shape, profile.argmax().item()
+        (torch.Size([1, 361]), 180)
     """
-    size, like = channel.shape[2], channel.real
-    angles = torch.linspace(-math.pi / 2, math.pi / 2, ANGLES, dtype=like.dtype, device=like.device)
-    steering = phasor(math.pi * angles.sin()[:, None] * torch.arange(size, device=like.device))
-    noise = eigh(channel.mH @ channel)[1][..., : max(size - paths, 1)]
-    profile = 1 / (energy(steering.conj() @ noise, 2) / size + 0.01)
+    n_tx = channel.shape[2]
+    angles = torch.linspace(-math.pi / 2, math.pi / 2, ANGLES, dtype=channel.real.dtype, device=channel.device)
+    elements = torch.arange(n_tx, device=channel.device)
+    steering = phasor(math.pi * angles.sin()[:, None] * elements)
+    _, vectors = eigh(channel.mH @ channel)
+    noise_subspace = vectors[..., : max(n_tx - paths, 1)]
+    distance = energy(steering.conj() @ noise_subspace, 2) / n_tx
+    profile = 1 / (distance + _DISTANCE_FLOOR)
     return profile / profile.amax(1, keepdim=True)
 
 
 def peak_angles(profile: Tensor, count: int = 3) -> Tensor:
-    """The angles (B, count) of the highest peaks, in degrees."""
-    padded = torch.nn.functional.pad(profile, (1, 1))
-    peaks = profile * ((profile >= padded[:, :-2]) & (profile > padded[:, 2:]))
-    return peaks.topk(count).indices.to(profile) * (180 / (ANGLES - 1)) - 90
+    """The angles of the highest local maxima of a MUSIC spectrum.
+
+    Args:
+        profile: The spectrum (B, 361), as ``music_profile`` gives it.
+        count: The number of peaks. If the spectrum has fewer, the remaining angles mean nothing.
+
+    Returns:
+        The angles (B, count) in degrees from broadside, with the highest peak first.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import Array, music_profile, peak_angles
+        >>> angles = torch.tensor([[-40.0, 15.0]])
+        >>> H = Array((16,)).response(angles.deg2rad().sin()[..., None] / 2).conj()  # One path to each receiver.
+        >>> peak_angles(music_profile(H, paths=2), count=2).sort().values.tolist()
+        [[-40.0, 15.0]]
+    """
+    padded = pad(profile, (1, 1))
+    is_peak = (profile >= padded[:, :-2]) & (profile > padded[:, 2:])
+    highest = (profile * is_peak).topk(count).indices
+    return highest.to(profile) * (180 / (ANGLES - 1)) - 90
 
 
 def angle_error(found: Tensor, true: Tensor) -> Tensor:

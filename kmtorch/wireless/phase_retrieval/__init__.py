@@ -1,4 +1,8 @@
-"""Recovering a channel from the magnitudes of its samples alone."""
+"""Recovering a channel from the magnitudes of its samples alone.
+
+The paper behind this family is Song, Ge, Qiu and Zhang: "2ACE: Spectral Profile-driven Multi-resolutional Compressive
+Sensing for mmWave Channel Estimation" (MobiHoc 2023).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,28 +12,53 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.batching import State, in_chunks
+from kmtorch.core.methods import MethodTable
 from kmtorch.core.tensors import scaled
-from kmtorch.released.retired import method_from
-from kmtorch.wireless.phase_retrieval.auto import auto
-from kmtorch.wireless.phase_retrieval.phaselift import phaselift
-from kmtorch.wireless.phase_retrieval.readings import checked_problem
-from kmtorch.wireless.phase_retrieval.sparse import sparse
-from kmtorch.wireless.phase_retrieval.two_ace import nuclear, two_ace
-from kmtorch.wireless.phase_retrieval.two_step import plgamp, plomp
+from kmtorch.wireless.phase_retrieval import auto, phaselift, sparse, two_ace, two_step
+from kmtorch.wireless.phase_retrieval.probes import Problem
+from kmtorch.wireless.phase_retrieval.readings import Layout, Numbers, checked_problem
 
 __all__ = ["METHODS", "RecoveryResult", "recover_channel"]
 
-METHODS: dict[str, Callable[..., State]] = {
-    "2ace": two_ace,
-    **{method.__name__: method for method in (auto, sparse, nuclear, phaselift, plomp, plgamp)},
-}
+# A method takes a Problem. It returns flat channels "x" (B, n), their "confidence" (B,), and any details.
+METHODS: MethodTable[Callable[..., State]] = MethodTable(
+    "phase retrieval",
+    {
+        "2ace": two_ace.two_ace,
+        "auto": auto.auto,
+        "sparse": sparse.sparse,
+        "nuclear": two_ace.nuclear,
+        "phaselift": phaselift.phaselift,
+        "plomp": two_step.plomp,
+        "plgamp": two_step.plgamp,
+    },
+)
+
+_WORKING_VECTORS = 60  # A rough allowance, for sizing chunks: the channels and sample vectors that a member holds.
 
 
 @dataclass(frozen=True)
 class RecoveryResult:
-    """``channel`` (B, Nr, Nt), up to a global phase, and its ``confidence`` (B,) from 0 to 1.
+    """Channels that were recovered from magnitudes, and how far to believe them.
 
-    The confidence is one minus the relative error of the magnitudes on held-out probes. A blind guess has about 0.3.
+    Attributes:
+        channel: The estimates (B, Nr, Nt), each up to a global phase.
+        confidence: From 0 to 1 (B,): one minus the relative error of the magnitudes on held-out probes. A blind guess
+            has about 0.3, and below 0.6 an estimate is doubtful. It is scaled down if the probes are very few, or if
+            the beams do not span an array.
+        details: More tensors (B,), by name. ``2ace`` and ``nuclear`` give their ``iterations``; ``sparse`` and
+            ``auto`` the number of ``paths``; and ``auto`` the ``sparse_share`` of its estimate. For a tracker's, see
+            ``ChannelTracker.update``.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import RecoveryResult, Streams, draw_channels, random_beams, recover_channel
+        >>> streams = Streams(0, torch.arange(2))
+        >>> H = draw_channels("off_grid", streams, 4, 8)
+        >>> f, w = random_beams(streams, 64, 8), random_beams(streams, 64, 4)
+        >>> found = recover_channel(f, w, ((w.conj() @ H) * f).sum(2).abs())
+        >>> isinstance(found, RecoveryResult), found.channel.shape, sorted(found.details)
+        (True, torch.Size([2, 4, 8]), ['paths', 'sparse_share'])
     """
 
     channel: Tensor
@@ -38,30 +67,75 @@ class RecoveryResult:
 
 
 def recover_channel(
-    precoders: Any,
-    combiners: Any,
-    magnitudes: Any,
+    precoders: Numbers,
+    combiners: Numbers,
+    magnitudes: Numbers,
     method: str = "auto",
     *,
-    rx_shape: Any = None,
-    tx_shape: Any = None,
+    rx_shape: Layout = None,
+    tx_shape: Layout = None,
     seed: int = 0,
     **options: Any,
 ) -> RecoveryResult:
-    """Find H from ``magnitudes`` (B, M) of w^H H f, for ``precoders`` (M, Nt) and ``combiners`` (M, Nr).
+    """Find each channel H (Nr, Nt), up to a global phase, from M readings b_m = |w_m^H H f_m|.
 
-    The beams may have a leading B too. The shapes are (rows, columns) for planar arrays.
+    Args:
+        precoders: The beams f: (M, Nt) if the batch shares them, or (B, M, Nt).
+        combiners: The beams w: (M, Nr) or (B, M, Nr).
+        magnitudes: The readings b (B, M), as amplitudes and not as powers, at any scale.
+        method: One of these, each with its options.
+
+            - ``auto``: ``sparse``, and where that is in doubt ``2ace`` too. Held-out probes weigh the two.
+            - ``sparse``: greedy paths, refined off the grid. It needs calibrated uniform arrays. ``max_paths``, the
+              number of ``starts``, and the grid's ``oversampling``.
+            - ``2ace``: ADMM under a spectral profile. It needs no model of the arrays. The number of ``candidates``,
+              the ``profile`` (A0, A1, A2 or rank_one; by default it follows M), ``max_iterations``, and the switches
+              ``spectral`` (for the start), ``adapt_mu`` and ``final_refinement``.
+            - ``nuclear``: ``2ace`` with the nuclear norm in place of the profile. ``candidates``, and the norm's
+              ``weight``.
+            - ``phaselift``: the convex relaxation. The trace's ``weight``, and ``max_iterations``.
+            - ``plomp``: PhaseLift's phases, then matching pursuit. ``paths``.
+            - ``plgamp``: PhaseLift's phases, then message passing. ``iterations``.
+        rx_shape: The receive array: (rows, columns) or an ``Array``. None is a line.
+        tx_shape: The transmit array, likewise.
+        seed: Decides which probes are held out, and the random starts.
+        options: The options of the method.
+
+    Returns:
+        A ``RecoveryResult``: the ``channel`` (B, Nr, Nt), its ``confidence`` (B,) and the method's ``details``.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import Streams, draw_channels, random_beams, recover_channel
+        >>> streams = Streams(0, torch.arange(2))
+        >>> H = draw_channels("off_grid", streams, 4, 8)
+        >>> f, w = random_beams(streams, 64, 8), random_beams(streams, 64, 4)
+        >>> magnitudes = ((w.conj() @ H) * f).sum(2).abs()
+        >>> found = recover_channel(f, w, magnitudes)
+        >>> (found.confidence > 0.9).tolist()
+        [True, True]
+        >>> torch.allclose(found.channel.abs(), H.abs(), atol=0.01)
+        True
     """
-    estimator = method_from("phase retrieval", METHODS, method, options)
+    estimator = METHODS.find(method, options)
     problem, scale = checked_problem(precoders, combiners, magnitudes, rx_shape, tx_shape, seed)
-    probes, like = problem.probes, problem.probes.precoders
+    probes = problem.probes
     if len(scale) == 0:
-        return RecoveryResult(like.new_zeros(0, *probes.shape), scale)
-    unknowns = problem.rx.size * problem.tx.size
-    size = 60 * (len(probes) + unknowns) + 2 * len(probes) * unknowns * (len(like) > 1)
+        return RecoveryResult(probes.precoders.new_zeros(0, *probes.shape), scale)
+
+    def solve(rows: Tensor) -> State:
+        return estimator(problem.select(rows), **options)
+
     members = torch.arange(len(scale), device=scale.device)
-    found = in_chunks(
-        lambda rows: estimator(problem.select(rows), **options), {"rows": members}, size * like.element_size()
-    )
+    found = in_chunks(solve, {"rows": members}, _bytes_per_member(problem))
     confidence = found.pop("confidence").clamp(0, 1) * probes.evidence
-    return RecoveryResult(scaled(found.pop("x"), scale[:, None]).view(-1, *probes.shape), confidence, found)
+    channel = scaled(found.pop("x"), scale[:, None]).view(-1, *probes.shape)
+    return RecoveryResult(channel, confidence, details=found)
+
+
+def _bytes_per_member(problem: Problem) -> int:
+    probes = problem.probes
+    entries = _WORKING_VECTORS * (len(probes) + problem.unknowns)
+    if not probes.shared:
+        entries += 2 * len(probes) * problem.unknowns  # Its own A, and the conjugate.
+    return entries * probes.precoders.element_size()
