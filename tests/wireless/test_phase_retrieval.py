@@ -28,12 +28,12 @@ def problem_for(H, count):
 
 
 def test_the_operator_and_its_adjoint():
-    probes, source = problem_for(channels("rayleigh", 1, 3, 4), 7).probes, streams(2)
-    x, y = source.complex_normal(1, 12), source.complex_normal(1, 7)
-    torch.testing.assert_close(
-        probes.forward(x)[:, 0],
-        torch.einsum("mr,brt,mt->bm", probes.combiners[0].conj(), x.view(2, 3, 4), probes.precoders[0]),
-    )
+    probes = problem_for(channels("rayleigh", 1, 3, 4), 7).probes
+    source = streams(2)
+    x = source.complex_normal(1, 12)
+    y = source.complex_normal(1, 7)
+    samples = torch.einsum("mr,brt,mt->bm", probes.combiners[0].conj(), x.view(2, 3, 4), probes.precoders[0])
+    torch.testing.assert_close(probes.forward(x)[:, 0], samples)
     torch.testing.assert_close((probes.forward(x).conj() * y).sum(), (x.conj() * probes.adjoint(y)).sum())
     torch.testing.assert_close(probes.gram, probes.matrix @ probes.matrix.mH)
 
@@ -46,7 +46,8 @@ def test_nuclear_shrinkage_agrees_with_the_svd(backend):
 
 
 def test_the_profile_holds_after_projection(backend):
-    x, shares = streams(4).complex_normal(1, 256), torch.tensor([PROFILES["A2"]] * 4)
+    x = streams(4).complex_normal(1, 256)
+    shares = torch.tensor([PROFILES["A2"]] * 4)
     shaped = reshape_spectrum(x, (16, 16), shares)
     running = torch.linalg.svdvals(shaped.view(4, 16, 16)).square().cumsum(1)
     assert (running[:, [1, 2, 3, 7]] / running[:, -1:] >= shares[:, 1:] - 1e-4).all()
@@ -57,21 +58,14 @@ def test_the_profile_holds_after_projection(backend):
 @pytest.mark.parametrize("jointly", [True, False])
 def test_admm_follows_the_numpy_version(count, jointly, backend):
     problem = problem_for(channels("dominant", 2, 6, 6, dtype=torch.float64), count)
-    start, shares = spectral_start(problem, 3), torch.tensor([PROFILES["A2"]] * 2, dtype=torch.float64)
-    A, profile = problem.probes.matrix[0].numpy(), [(2, 0.8), (2, 0.9), (3, 0.95), (5, 0.995)]
-    expected = references.admm(
-        A,
-        np.linalg.inv(np.eye(36) + A.conj().T @ A),
-        problem.magnitudes[1].numpy(),
-        start[1].numpy(),
-        6,
-        profile,
-        jointly,
-        30,
-    )
-    np.testing.assert_allclose(
-        Admm(max_iterations=30).solve(problem, start, shares, jointly)[0][1], expected, atol=1e-6
-    )
+    start = spectral_start(problem, 3)
+    shares = torch.tensor([PROFILES["A2"]] * 2, dtype=torch.float64)
+    A = problem.probes.matrix[0].numpy()
+    inverse = np.linalg.inv(np.eye(36) + A.conj().T @ A)
+    profile = [(2, 0.8), (2, 0.9), (3, 0.95), (5, 0.995)]
+    expected = references.admm(A, inverse, problem.magnitudes[1].numpy(), start[1].numpy(), 6, profile, jointly, 30)
+    candidates, _ = Admm(max_iterations=30).solve(problem, start, shares, jointly)
+    np.testing.assert_allclose(candidates[1], expected, atol=1e-6)
 
 
 def test_two_ace_is_as_accurate_as_the_numpy_version():
@@ -84,10 +78,11 @@ def test_two_ace_is_as_accurate_as_the_numpy_version():
 
 def test_phaselift_agrees_with_cvxpy():
     problem = problem_for(channels("rayleigh", 1, 2, 2, dtype=torch.float64), 9)
-    A, b, W = problem.probes.matrix[0].numpy(), problem.magnitudes[0].numpy(), cvxpy.Variable((4, 4), hermitian=True)
-    goal = cvxpy.sum_squares(cvxpy.real(cvxpy.diag(A @ W @ A.conj().T)) - b**2) / 2 + 0.02 / 4 * cvxpy.real(
-        cvxpy.trace(W)
-    )
+    A = problem.probes.matrix[0].numpy()
+    b = problem.magnitudes[0].numpy()
+    W = cvxpy.Variable((4, 4), hermitian=True)
+    powers = cvxpy.real(cvxpy.diag(A @ W @ A.conj().T))
+    goal = cvxpy.sum_squares(powers - b**2) / 2 + 0.02 / 4 * cvxpy.real(cvxpy.trace(W))
     X = lift(problem, spectral_start(problem, 4), 0.02, 3000)[0].numpy()
     ours = (((abs(X @ A.T) ** 2).sum(0) - b**2) ** 2).sum() / 2 + 0.02 / 4 * (abs(X) ** 2).sum()
     assert ours == pytest.approx(cvxpy.Problem(cvxpy.Minimize(goal), [W >> 0]).solve("CLARABEL"), rel=1e-3)
@@ -107,7 +102,8 @@ def test_enough_probes_are_enough_at_any_scale_shared_or_not(method):
 def test_degenerate_input(method):
     f, w, b = probed(channels("dominant", 2, 4, 4), 20)
     assert recover_channel(f, w, b[:0], method).channel.shape == (0, 4, 4)
-    b[0], b[1, :3] = 0, 0
+    b[0] = 0
+    b[1, :3] = 0
     found = recover_channel(f, w, b, method)
     assert found.channel[0].abs().max() == found.confidence[0] == 0
     assert found.channel.isfinite().all() and found.confidence[1] < 0.6
@@ -138,9 +134,8 @@ def test_bad_readings_are_named(spoil, message):
     ids=str,
 )
 def test_auto_is_within_a_decibel_of_two_ace(settings):
-    results = kmtorch.simulate(
-        "phase_retrieval", ["auto", "2ace"], trials=8, **({"n_tx": 8, "n_rx": 8, "probes": 128} | settings)
-    )
+    settings = {"n_tx": 8, "n_rx": 8, "probes": 128} | settings
+    results = kmtorch.simulate("phase_retrieval", ["auto", "2ace"], trials=8, **settings)
     assert results.mean("auto", "nmse") < 1.26 * results.mean("2ace", "nmse")
 
 
@@ -152,7 +147,9 @@ def test_confidence_tracks_the_error():
 
 
 def test_the_tracker_notices_a_change_and_recovers():
-    H, tracker, seeds = channels("dominant", 2, 6, 6), ChannelTracker(), itertools.count(10, 2)
+    H = channels("dominant", 2, 6, 6)
+    tracker = ChannelTracker()
+    seeds = itertools.count(10, 2)
     for _ in range(3):
         steady = tracker.update(*probed(H, 50, seed=next(seeds)))
     H[1] = channels("dominant", 1, 6, 6, seed=9)[0]
@@ -178,7 +175,8 @@ def test_grouping_helps_on_a_small_budget():
 
 
 def test_music_finds_the_departures():
-    angles, side = torch.tensor([[-40.0, 5, 30]]), Array((16,))
+    angles = torch.tensor([[-40.0, 5, 30]])
+    side = Array((16,))
     H = streams(1).complex_normal(16, 3) @ side.response(angles.deg2rad().sin()[..., None] / 2).conj()
     assert angle_error(peak_angles(music_profile(H)), angles).item() == 0
     found, true = streams(1).uniform(2, 3).unbind(1)
@@ -192,7 +190,8 @@ def test_repeated_or_blind_probes_earn_no_confidence():
     assert recover_channel(f.repeat(8, 1), w.repeat(8, 1), b.repeat(1, 8), "2ace").confidence.max() < 0.7
     tracker = ChannelTracker()
     assert not any(tracker.update(f, w, b).details["trusted"].any() for _ in range(3))
-    f, w = probed(H, 100)[0], w[:1].expand(100, -1)
+    f = probed(H, 100)[0]
+    w = w[:1].expand(100, -1)
     assert recover_channel(f, w, ((w.conj() @ H) * f).sum(2).abs(), "2ace").confidence.max() < 0.2
 
 
