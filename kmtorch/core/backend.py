@@ -37,7 +37,7 @@ def use_kernels(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu" and _kernels_allowed.get()
 
 
-def launch(kernel: Callable[..., None], *arguments: Any) -> None:
+def run_kernel(kernel: Callable[..., None], *arguments: Any) -> None:
     """Run a kernel of ``kernels.cpu`` on torch's number of threads.
 
     Tensors are passed as views, so those that the kernel writes must be contiguous.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import chunks
 from kmtorch.core.errors import InputError
 from kmtorch.kernels import cpu
@@ -119,7 +119,7 @@ def influence(model: FactorModel) -> Tensor:
     words, places, counts = packed_supports(model).unique(dim=0, return_inverse=True, return_counts=True)
     totals = torch.empty_like(counts)
     if use_kernels(words):
-        launch(cpu.inclusion.count_subsets, words.T, counts, totals)
+        run_kernel(cpu.inclusion.count_subsets, words.T, counts, totals)
     else:
         for chunk in chunks(len(words), 8 * words.numel(), words.device):
             totals[chunk] = (_contains(words[chunk], words[: chunk.stop]) * counts[: chunk.stop]).sum(1)

@@ -54,6 +54,7 @@ NAMES = {
     "kolmogorov.tastes:round_to_levels": "solvers.rounding:round_to_levels",
     "ratings.layout:Columns": "ratings.layout:ColumnChoice",
     "runtime.interruption:ranks_of": "runtime.trainer:ranks_of",
+    "solvers.backend:launch": "released.retired:launch",
     "solvers.batching:iterate": "released.retired:iterate",
     "solvers.batching:per_member": "core.tensors:per_member",
     "solvers.bqp:Method": "solvers.bqp:BqpMethod",

@@ -1,10 +1,14 @@
 """Released functions that the package no longer uses, in terms of those that took their place."""
 
 from collections.abc import Callable, Iterable, Mapping
+from operator import attrgetter
 from typing import Any
 
+from kmtorch.core.backend import run_kernel
 from kmtorch.core.batching import State, converge
 from kmtorch.core.methods import MethodTable
+from kmtorch.kernels import cpu
+from kmtorch.solvers import bqp
 
 
 def iterate(
@@ -32,11 +36,14 @@ def method_from(family: str, table: Mapping[str, Any], name: str, options: Itera
     return MethodTable(family, table).find(name, options)
 
 
-def method_for(name: str, options: dict[str, Any]) -> Any:
-    from kmtorch.solvers import bqp
-
+def method_for(name: str, options: dict[str, Any]) -> bqp.BqpMethod:
     return bqp.METHODS.find(name, options)
 
 
 def check_options(what: str, function: Callable[..., Any], options: Iterable[str]) -> None:
     MethodTable(what, {what: function}).find(what, options)
+
+
+def launch(name: str, *arguments: Any) -> None:
+    """``run_kernel`` for a kernel named as ``"module.function"``."""
+    run_kernel(attrgetter(name)(cpu), *arguments)

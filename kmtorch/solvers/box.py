@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.tensors import times
 from kmtorch.kernels import cpu
 
@@ -16,7 +16,7 @@ def descend_in_box(S: Tensor, v: Tensor, start: Tensor, hardness: float = 0.0, s
     """
     x = start.clone(memory_format=torch.contiguous_format)
     if use_kernels(S):
-        launch(cpu.box.coordinate_descent, S, v, x, float(hardness), sweeps)
+        run_kernel(cpu.box.coordinate_descent, S, v, x, float(hardness), sweeps)
         return x
     gradient = times(S, x) - v
     inverse = 1 / S.diagonal(dim1=1, dim2=2).clamp_min(1e-30)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.core import records
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import converge
 from kmtorch.kernels import cpu
 
@@ -23,7 +23,7 @@ def solve_game(G: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     used = torch.arange(n, device=G.device) < sizes[:, None]
     if use_kernels(G):
         weights = torch.zeros_like(G[:, 0], dtype=torch.float64)
-        launch(cpu.games.multipliers, G, sizes, weights, _TOLERANCE)
+        run_kernel(cpu.games.multipliers, G, sizes, weights, _TOLERANCE)
     else:
         weights = _multipliers(G.double() * (used[:, None] & used[..., None]), used)
     weights = (weights / weights.sum(1, keepdim=True)).to(G.dtype)

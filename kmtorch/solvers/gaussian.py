@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.kernels import cpu
 
 
@@ -14,7 +14,7 @@ def gaussian_draw(precision: Tensor, information: Tensor, noise: Tensor) -> tupl
     """
     if use_kernels(precision):
         out = information.new_empty(2, *information.shape)
-        launch(cpu.gaussian.means_and_draws, precision, information, noise, out)
+        run_kernel(cpu.gaussian.means_and_draws, precision, information, noise, out)
         return out[0], out[1]
     factor = torch.linalg.cholesky_ex(precision).L
     half = torch.linalg.solve_triangular(factor, information[..., None], upper=False)

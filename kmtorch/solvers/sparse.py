@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import chunks, halving
 from kmtorch.kernels import cpu
 
@@ -27,7 +27,7 @@ class SparseRows:
         pointers = torch.zeros(n_rows + 1, dtype=torch.long, device=values.device)
         if use_kernels(values):
             grouped = cls(pointers, columns.new_empty(len(rows)), values.new_empty(len(rows)))
-            launch(cpu.gram.group_by_row, rows, columns, values, pointers, grouped.columns, grouped.values)
+            run_kernel(cpu.gram.group_by_row, rows, columns, values, pointers, grouped.columns, grouped.values)
             return grouped
         order = rows.argsort(stable=True)
         pointers[1:] = rows.bincount(minlength=n_rows).cumsum(0)
@@ -59,7 +59,7 @@ class SparseRows:
         if not use_kernels(self.columns):
             return torch.repeat_interleave(self.pointers.diff().int(), output_size=len(self.columns))
         owners = torch.empty_like(self.columns)
-        launch(cpu.gram.owners, self.pointers, owners)
+        run_kernel(cpu.gram.owners, self.pointers, owners)
         return owners
 
     def part(self, rows: slice, device: torch.device) -> "SparseRows":
@@ -134,7 +134,7 @@ def row_statistics(
     for chunk in pieces:
         gram, moment = grams[: chunk.stop - chunk.start], moments[: chunk.stop - chunk.start]
         entries = rows.pointers[chunk.start : chunk.stop + 1], rows.columns, rows.values
-        launch(cpu.gram.row_statistics, *entries, table, affine, prior, strength[chunk], gram, moment)
+        run_kernel(cpu.gram.row_statistics, *entries, table, affine, prior, strength[chunk], gram, moment)
         yield chunk, gram, moment
 
 
@@ -150,7 +150,7 @@ def paired_products(left: Tensor, rows: Tensor, right: Tensor, columns: Tensor) 
     """``left[rows[k]] . right[columns[k]]`` for each k: (N,). The indices are int32, and trusted to be in range."""
     out = left.new_empty(len(rows))
     if use_kernels(left):
-        launch(cpu.gram.paired_products, padded(left), rows, padded(right), columns, out)
+        run_kernel(cpu.gram.paired_products, padded(left), rows, padded(right), columns, out)
         return out
     for chunk in chunks(len(rows), 3 * left.shape[1] * left.element_size(), left.device):
         out[chunk] = (left.index_select(0, rows[chunk]) * right.index_select(0, columns[chunk])).sum(1)

@@ -161,6 +161,24 @@ def test_the_tracker_notices_a_change_and_recovers():
     assert nmse_db(last.channel, H, True).max() < -15
 
 
+def test_the_tracker_keeps_its_own_copy_of_the_readings_and_forgets_a_refused_interval(monkeypatch):
+    H = channels("off_grid", 1, 4, 4)
+    tracker, buffer = ChannelTracker("sparse"), torch.empty(1, 40)
+    for seed in (10, 12, 14):
+        f, w, b = probed(H, 40, seed=seed)
+        found = tracker.update(f, w, buffer.copy_(b))
+    assert nmse_db(found.channel, H, True) < -30
+    monkeypatch.setattr("kmtorch.wireless.phase_retrieval.readings.MAX_PROBES", 170)
+    with pytest.raises(InputError, match="limits"):
+        tracker.update(*probed(H, 60, seed=16))
+    assert tracker.update(*probed(H, 40, seed=18)).details["probes"].tolist() == [160]
+
+
+def test_a_tracker_that_trusts_everything_still_makes_a_first_estimate():
+    H = channels("off_grid", 1, 4, 4)
+    assert nmse_db(ChannelTracker(threshold=0).update(*probed(H, 80)).channel, H, True) < -15
+
+
 def test_grouping_pairs_antennas_of_like_phase():
     offsets = torch.tensor([[0.1, 0.8, 0.8 + math.pi, 0.1 - math.pi / 2]])
     weights = group_antennas(offsets, 2)[0]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import State
 from kmtorch.kernels import cpu
 from kmtorch.solvers.bqp.problem import Problem
@@ -17,7 +17,7 @@ def exhaustive(problem: Problem) -> State:
     S, v = problem.S, problem.v
     if use_kernels(S):
         x = v.new_empty(v.shape)
-        launch(cpu.enumeration.best_corners, S, v, x)
+        run_kernel(cpu.enumeration.best_corners, S, v, x)
     else:
         x = _enumerate(S, v)
     return {"x": x, "proved": torch.ones_like(v[:, 0], dtype=torch.bool)}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import State, converge
 from kmtorch.core.checks import check_integer
 from kmtorch.kernels import cpu
@@ -30,7 +30,7 @@ def local_search(problem: Problem, *, episodes: int | None = None, steps: int | 
     kicks, tenures = _plan(dim, episodes, problem.generator())
     x = v.new_zeros(v.shape) if problem.start is None else problem.start.clone(memory_format=torch.contiguous_format)
     if use_kernels(S):
-        launch(cpu.tabu.tabu_search, S, v, x, kicks, tenures, steps)
+        run_kernel(cpu.tabu.tabu_search, S, v, x, kicks, tenures, steps)
         return {"x": x}
     diagonal = S.diagonal(dim1=1, dim2=2)
     couplings = 2 * (S - torch.diag_embed(diagonal))

@@ -12,7 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import State, converge
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.kernels import cpu
@@ -50,7 +50,7 @@ def relax(A: Tensor, tolerance: float, max_iterations: int) -> tuple[Tensor, Ten
     X = torch.diag_embed(torch.ones_like(y))
     if use_kernels(A) and A.shape[1] <= _LARGEST_FOR_KERNEL:
         counts = torch.zeros_like(size)
-        launch(cpu.semidefinite.interior_point, A, X, y, counts, float(tolerance), max_iterations)
+        run_kernel(cpu.semidefinite.interior_point, A, X, y, counts, float(tolerance), max_iterations)
         return X, y.sum(1) * size, counts.long()
     first = _Iterate(A, X, y, shrink=torch.full_like(size, 0.2))
     step = partial(_newton_step, tolerance)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.core import records
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import State, converge
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.kernels import cpu
@@ -44,7 +44,7 @@ def active_set(
     ridge = (1e-6 if single else 1e-11) * max(1, w.shape[1] / 16)
     if use_kernels(Q):
         x, report = start.clone(memory_format=torch.contiguous_format), w.new_empty(len(w), 2)
-        launch(cpu.simplex.active_set, Q, w, x, report, (float(tolerance), ridge, _BOLD_STEPS, max_iterations))
+        run_kernel(cpu.simplex.active_set, Q, w, x, report, (float(tolerance), ridge, _BOLD_STEPS, max_iterations))
         return {"x": x, "objective": report[:, 0], "gap": report[:, 1]}
 
     def step(search: _Search, iteration: int) -> tuple[_Search, Tensor]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import chunks
 from kmtorch.kernels import cpu
 from kmtorch.wireless.alignment.sectors import SectorCodebook
@@ -90,7 +90,7 @@ def update(belief: Tensor, rows: Tensor, snr: Tensor, reading: Tensor, tx: Tenso
     levels = torch.empty_like(snr)
     if use_kernels(belief):
         model = (MISFIT, SCATTER, _SURPRISE, _READING_CAP, _LEAST_PROBABILITY)
-        launch(cpu.rician.update, belief, rows, snr, reading, tx, rx, model, cells, levels)
+        run_kernel(cpu.rician.update, belief, rows, snr, reading, tx, rx, model, cells, levels)
         return Marginals(cells, levels)
     bytes_each = _WORKING_COPIES * belief[:1].numel() * belief.element_size()
     for chunk in chunks(len(rows), bytes_each, belief.device):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.tensors import energy, scaled
 from kmtorch.kernels import cpu
 from kmtorch.wireless.phase_retrieval.probes import TINY, Probes, apply
@@ -86,7 +86,7 @@ def follow(source: Tensor, target: Tensor, variable: Auxiliary) -> Tensor:
     if use_kernels(source):
         squares = source.real.new_empty(len(source), 2)
         reals = [torch.view_as_real(tensor).flatten(1) for tensor in (source, target, *variable)]
-        launch(cpu.magnitudes.follow, *reals, squares)
+        run_kernel(cpu.magnitudes.follow, *reals, squares)
         return squares
     gap = source - target
     change = target - variable.value
@@ -104,7 +104,7 @@ def fit_magnitudes(ax: Tensor, y: Auxiliary, magnitudes: Tensor, weights: Tensor
     if use_kernels(ax):
         squares = magnitudes.new_empty(len(magnitudes), 2)
         reals = [torch.view_as_real(tensor).flatten(2) for tensor in (ax, *y)]
-        launch(cpu.magnitudes.fit, *reals, magnitudes, pull, jointly, squares)
+        run_kernel(cpu.magnitudes.fit, *reals, magnitudes, pull, jointly, squares)
         return squares
     centre = ax + y.value - y.shifted  # C
     powers = energy(centre).sum(1, keepdim=True) if jointly else energy(centre)

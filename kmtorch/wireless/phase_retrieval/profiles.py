@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.core.backend import launch, use_kernels
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.checks import choose
 from kmtorch.kernels import cpu
 from kmtorch.solvers.dense import eigh
@@ -111,5 +111,5 @@ def _rescaling_by_kernel(gram: Tensor, ranks: list[int], shares: Tensor, thresho
         threshold = 0 * shares[:, 0]
     else:
         shares = 0 * shares
-    launch(cpu.profiles.rescalings, gram, tuple(ranks), shares, threshold)
+    run_kernel(cpu.profiles.rescalings, gram, tuple(ranks), shares, threshold)
     return gram

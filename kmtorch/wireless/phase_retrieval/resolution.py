@@ -14,7 +14,7 @@ from kmtorch.core.checks import check_integer
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import phasor
 from kmtorch.wireless.arrays import Array, quantise_phases
-from kmtorch.wireless.phase_retrieval import RecoveryResult, recover_channel
+from kmtorch.wireless.phase_retrieval import METHODS, RecoveryResult, recover_channel
 
 # From precoders (B, K, Nt) and combiners (B, K, Nr) to magnitudes (B, K).
 Measure = Callable[[Tensor, Tensor], Tensor]
@@ -52,6 +52,9 @@ def random_beams(streams: Streams, count: int, size: int, bits: int = 2) -> Tens
         >>> torch.allclose(beams.abs(), torch.tensor(0.25))
         True
     """
+    check_integer("count", count)
+    check_integer("size", size, 1)
+    check_integer("bits", bits, 1, 16)
     settings = streams.integers(2**bits, count, size).to(streams.dtype)
     return phasor(settings * (2 * math.pi / 2**bits)) / math.sqrt(size)
 
@@ -186,6 +189,7 @@ def recover_at_resolution(
         >>> found.channel.shape, spent
         (torch.Size([2, 8, 8]), [8, 8, 64])
     """
+    METHODS.find(method, options)  # Before any probe is spent.
     check_integer("budget", budget, 8)
     size = group_size(budget, rx.size, tx.size) if group is None else group
     check_integer("group", size, 1, math.gcd(rx.size, tx.size))

@@ -123,15 +123,16 @@ class ChannelTracker:
             ``agreement``; and the number of ``probes`` in use.
         """
         precoders, combiners, magnitudes = checked_readings(precoders, combiners, magnitudes)
-        newest = _Interval(precoders, combiners, magnitudes, torch.ones_like(magnitudes))
+        # The caller may fill the same buffers again.
+        newest = _Interval(precoders.clone(), combiners.clone(), magnitudes.clone(), torch.ones_like(magnitudes))
         shape = (len(magnitudes), *newest.probes.shape)
         x = self._last_estimate(shape, like=precoders)
 
         agreement = self._agreement(newest, x)
         purged = self._changed(agreement)
-        self._remember(newest, purged)
+        window = self._next_window(newest, purged)
 
-        problem, scale = self._problem(_joined(self._intervals))
+        problem, scale = self._problem(_joined(window))
         x, confidence = self._estimated(problem, _at_unit_size(x, scale), agreement)
         details = {
             "trusted": confidence >= self._threshold,
@@ -140,6 +141,7 @@ class ChannelTracker:
             "probes": problem.weights.sum(1).long(),
         }
         channel = scaled(x, scale[:, None]).view(shape)
+        self._intervals = window
         self._last = RecoveryResult(channel, confidence.clamp(0, 1), details)
         return self._last
 
@@ -174,15 +176,15 @@ class ChannelTracker:
             return torch.zeros_like(agreement, dtype=torch.bool)
         return self._last.details["trusted"] & (agreement < _CLEAR_FAILURE * self._threshold)
 
-    def _remember(self, newest: _Interval, purged: Tensor) -> None:
-        """Slide the window on to the ``newest`` interval. The members that are ``purged`` (B,) keep only that one."""
+    def _next_window(self, newest: _Interval, purged: Tensor) -> list[_Interval]:
+        """The window, slid on to the ``newest`` interval. The members that are ``purged`` (B,) keep only that one."""
         older = [replace(interval, weights=interval.weights * ~purged[:, None]) for interval in self._intervals]
-        self._intervals = [*older, newest][-self._window :]
+        return [*older, newest][-self._window :]
 
     def _estimated(self, problem: Problem, x: Tensor, agreement: Tensor) -> tuple[Tensor, Tensor]:
         """Overwrite the last estimates ``x`` (B, n) with new ones, and return them with their confidence (B,)."""
         confidence = agreement.clone()
-        movable = (agreement >= self._threshold) & self._incremental
+        movable = (agreement >= self._threshold) & x.any(1) & self._incremental
         moved = movable.nonzero()[:, 0]
         if len(moved):
             x[moved] = incremental(problem.select(moved), x[moved])
