@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from kmtorch.campaigns.scenarios import SCENARIOS
 from kmtorch.cli.presets import presets
 
 SMALL = "scenario.n_tx=4", "scenario.n_rx=4", "campaign.trials=6"
@@ -18,7 +19,12 @@ def results(folder):
     return list(csv.DictReader(Path(folder, "results.csv").read_text().splitlines()))
 
 
-@pytest.mark.parametrize("name", sorted(set(presets("experiment")) - {"replay"}))
+def marked(preset):
+    """The scenarios' own presets run always, and those of the papers' figures with the slow tests."""
+    return preset if preset in SCENARIOS else pytest.param(preset, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("name", [marked(name) for name in presets("experiment") if name != "replay"])
 def test_every_preset_runs(command, name, no_figures):
     config = yaml.safe_load(command("simulate", name, "--show-config").out)
     small = {key: value[0] for key, value in config["scenario"].items() if isinstance(value, list)}

@@ -77,3 +77,18 @@ def test_rules_beat_their_base_rate_on_movielens(fold1):
     support, confidence, base_rate = pooled(judge_rules(model, mine_rules(model, 50), fold1[1], known=fold1[0]))
     assert support > 300
     assert confidence > 1.15 * base_rate
+
+
+def test_a_rule_is_judged_on_the_fans_of_its_antecedent_alone():
+    known = [
+        ("fan", "a", 5),
+        ("let down", "a", 4),
+        ("hater", "a", 1),
+        ("other", "c", 5),
+        ("fan", "c", 1),
+        ("x", "b", 3),
+    ]
+    held_out = [("fan", "b", 5), ("let down", "b", 2), ("hater", "b", 1), ("other", "b", 1)]
+    model = kmtorch.fit(known, dim=2, epochs=2)
+    (rule,) = judge_rules(model, [Rule("a", "b", 0.9, 0.5, False)], held_out, known=known)
+    assert (rule.support, rule.confidence, rule.base_rate) == (2, 0.5, 0.25)
