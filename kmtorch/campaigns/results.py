@@ -14,6 +14,7 @@ from scipy import special
 from kmtorch.campaigns.plan import combinations
 from kmtorch.campaigns.trials import FAILED, SECONDS, MetricColumns, Trials, metric_of
 from kmtorch.core.errors import InputError, unknown
+from kmtorch.core.statistics import wilson
 from kmtorch.io.files import PathLike
 
 Row = dict[str, Any]
@@ -42,21 +43,10 @@ def interval(values: NDArray[np.float64], confidence: float, binary: bool = Fals
     if count < 2:
         return Interval(float(values[0]) if count else math.nan, math.nan, math.nan)
     mean = float(values.mean())
-    quantile = (1 + confidence) / 2
     if binary:
-        return _wilson(mean, count, quantile)
-    half = float(special.stdtrit(count - 1, quantile) * values.std(ddof=1)) / math.sqrt(count)
+        return Interval(mean, *wilson(mean, count, confidence))
+    half = float(special.stdtrit(count - 1, (1 + confidence) / 2) * values.std(ddof=1)) / math.sqrt(count)
     return Interval(mean, mean - half, mean + half)
-
-
-def _wilson(share: float, count: int, quantile: float) -> Interval:
-    extra = special.ndtri(quantile) ** 2 / count
-    centre = share + extra / 2
-    half = math.sqrt(extra * share * (1 - share) + extra**2 / 4)
-    # Rounding could otherwise put an end outside [0, 1], or on the wrong side of the share.
-    low = min(max((centre - half) / (1 + extra), 0), share)
-    high = max(min((centre + half) / (1 + extra), 1), share)
-    return Interval(share, low, high)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from kmtorch.cli.presets import about, presets
 
 _OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w./@]*=|~[A-Za-z_][\w.]*$")
 _READER_FLAGS = ("columns", "header", "separator", "encoding", "member")
-_RATING_FLAGS = ("decimal", "duplicates", "wide", "missing", "id_column")
+_RATING_FLAGS = ("decimal", "duplicates", "wide", "missing", "id_column", "feedback")
 
 
 def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -58,7 +58,8 @@ def _add_reader(parser: argparse.ArgumentParser, ratings: bool = True) -> None:
     group.add_argument("--member", metavar="NAME", help="the file within a zip archive")
     if ratings:
         group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-        group.add_argument("--duplicates", metavar="RULE", help="last, first, mean or error")
+        group.add_argument("--duplicates", metavar="RULE", help="last, first, mean, sum or error")
+        group.add_argument("--feedback", choices=("explicit", "implicit"), help="ratings, or a log with counts")
         group.add_argument("--wide", action="store_true", default=None, help="one row per user, one column per item")
         group.add_argument("--missing", metavar="MARK", help="what marks a missing rating in a wide file")
         group.add_argument("--id-column", action=switch, help="whether a wide file starts with user ids")
@@ -87,7 +88,12 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
 
     listing = "\n".join(f"  {group}= {' '.join(presets(group))}" for group in ("data", "model", "solver", "trainer"))
     example = "example:\n  kmtorch train ratings.csv --out runs/first model.dim=16 trainer.max_epochs=20 seed=1"
-    train = command("train", "Train a model on ratings.", model=False, epilog=f"presets:\n{listing}\n\n{example}")
+    train = command(
+        "train",
+        "Train a model on ratings, or on a log of clicks, purchases or plays.",
+        model=False,
+        epilog=f"presets:\n{listing}\n\n{example}",
+    )
     train.add_argument(
         "words",
         nargs="*",
@@ -109,7 +115,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     liked = "the lowest rating that counts as liking (default: three quarters up the scale)"
     evaluate = command("evaluate", "Score a model on held-out ratings, as JSON.")
     evaluate.add_argument("ratings", type=Path, metavar="RATINGS")
-    evaluate.add_argument("-k", type=int, help="also score each user's top K, beside the most popular items")
+    evaluate.add_argument(
+        "-k", type=int, help="score each user's top K, beside the most popular (default for lists: 10)"
+    )
     evaluate.add_argument("--liked", type=float, metavar="RATING", help=liked)
     evaluate.add_argument("--min-support", type=int, default=1, metavar="N", help="rank only items with N ratings")
     _add_reader(evaluate)
@@ -122,19 +130,34 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     recommend.add_argument("--include-rated", action="store_true", help="also list what the user has rated")
     recommend.add_argument("--items", type=Path, metavar="FILE", help=titles)
     recommend.add_argument("--ratings", type=Path, metavar="FILE", help="fold in the new users and items of this file")
+    recommend.add_argument("--update", action="store_true", help="let --ratings change known users too")
+    lists = "ids, one on each line; or user,item pairs"
+    recommend.add_argument("--candidates", type=Path, metavar="FILE", help=f"list only these items: {lists}")
+    recommend.add_argument("--exclude", type=Path, metavar="FILE", help=f"never list these items: {lists}")
     recommend.add_argument("--raw", action="store_true", help=raw)
     _add_reader(recommend)
+
+    similar = command("similar", "List the items most like some items, as CSV.")
+    similar.add_argument("ids", nargs="*", metavar="ITEM", help="default: all items")
+    similar.add_argument("-n", type=int, default=10, help="items for each (default: 10)")
+    similar.add_argument("--min-support", type=int, default=1, metavar="N", help="only items with N ratings")
+    similar.add_argument("--items", type=Path, metavar="FILE", help=titles)
+    similar.add_argument("--encoding", metavar="NAME", help="that of the titles")
+    similar.add_argument("--raw", action="store_true", help=raw)
 
     explain = command("explain", "Show what a model's events stand for, its rules, or the reasons for a prediction.")
     explain.add_argument("--items", type=Path, metavar="FILE", help=titles)
     explain.add_argument("--user", metavar="ID", help="explain this user's prediction for --item, or their best item")
     explain.add_argument("--item", metavar="ID", help="without --user, list the rules that start from this item")
+    explain.add_argument("--exact", action="store_true", help="with --user, also give the prediction as an exact sum")
     explain.add_argument("--html", type=Path, metavar="FILE", help="write one self-contained report instead")
     explain.add_argument("-n", type=int, default=6, help="typical items per event (default: 6)")
     explain.add_argument("--rules", type=int, default=20, metavar="N", help="how many rules (default: 20)")
     explain.add_argument("--min-support", type=int, default=20, metavar="N", help="only items with N ratings")
     explain.add_argument("--held-out", type=Path, metavar="FILE", help="ratings to test the rules on")
-    explain.add_argument("--ratings", type=Path, metavar="FILE", help="more ratings, to find who likes an antecedent")
+    explain.add_argument(
+        "--ratings", type=Path, metavar="FILE", help="the training ratings, for sharper reasons and more cases of rules"
+    )
     explain.add_argument("--liked", type=float, metavar="RATING", help=liked)
     _add_reader(explain)
 

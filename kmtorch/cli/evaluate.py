@@ -3,17 +3,16 @@
 import json
 from argparse import Namespace
 
-from kmtorch.cli.arguments import reader_options
 from kmtorch.cli.main import say
+from kmtorch.cli.model_inputs import ratings_for
 from kmtorch.kolmogorov.evaluation import evaluate
 from kmtorch.kolmogorov.factors import rows_of, seen_in_training
 from kmtorch.kolmogorov.model import load
-from kmtorch.ratings.reading import read_ratings
 
 
 def run(arguments: Namespace) -> None:
     model = load(arguments.model)
-    ratings = read_ratings(arguments.ratings, **reader_options(arguments))
+    ratings = ratings_for(model, arguments.ratings, arguments)
     say(f"Read {ratings.summary}")
     scores = evaluate(model, ratings, k=arguments.k, liked=arguments.liked, min_support=arguments.min_support)
     print(json.dumps(scores, indent=2))

@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from kmtorch.cli.arguments import reader_options
 from kmtorch.cli.main import say
+from kmtorch.cli.model_inputs import ratings_for, titles_for
 from kmtorch.cli.run_folder import HELD_OUT
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
@@ -13,8 +13,7 @@ from kmtorch.kolmogorov.factors import rows_of, seen_in_training
 from kmtorch.kolmogorov.model import KolmogorovModel, load
 from kmtorch.kolmogorov.relations import as_kolmogorov
 from kmtorch.kolmogorov.rules import Rule, judge_rules, mine_rules
-from kmtorch.ratings.reading import read_ratings
-from kmtorch.ratings.titles import read_titles
+from kmtorch.ratings.table import Ratings
 from kmtorch.reports.explanation import Narrator
 
 
@@ -23,18 +22,23 @@ def run(arguments: Namespace) -> None:
     check_integer("--rules", arguments.rules, 1)
     if arguments.html is not None and arguments.html.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the report {arguments.html} must end in .html.")
-    model, user, item = as_kolmogorov(load(arguments.model)), arguments.user, arguments.item
-    narrator = Narrator(
-        model, {} if arguments.items is None else read_titles(arguments.items, encoding=arguments.encoding)
-    )
+    model = as_kolmogorov(load(arguments.model))
+    user, item = arguments.user, arguments.item
+    narrator = Narrator(model, titles_for(model, arguments) or {})
+    known = None if arguments.ratings is None else ratings_for(model, arguments.ratings, arguments)
     tables, rules = [], []
     if user is not None:
         items = [item] if item is not None else model.recommend([user], 1, min_support=arguments.min_support)[0].items
         if not items:
             raise InputError(f"user {user!r} has no unrated item with {arguments.min_support} ratings. Name an --item.")
-        tables.append(narrator.reasons(explain(model, user, items[0])))
+        why = explain(model, user, items[0], ratings=known)
+        tables.append(narrator.because(why))
+        if arguments.exact or arguments.html:
+            tables.append(narrator.reasons(why))
+        if known is None and not model.for_lists:
+            say("The model keeps no ratings, so the user's likes are its estimates. --ratings FILE gives real ones.")
     if user is None or arguments.html:
-        rules = _rules(model, arguments)
+        rules = _rules(model, arguments, known)
         tables.append(narrator.rules(rules))
     if arguments.html or (user is None and item is None):
         tables.insert(len(tables) - 1, narrator.tastes(arguments.n, None if arguments.html else 12))
@@ -46,18 +50,16 @@ def run(arguments: Namespace) -> None:
         table.show()
 
 
-def _rules(model: KolmogorovModel, arguments: Namespace) -> list[Rule]:
+def _rules(model: KolmogorovModel, arguments: Namespace, known: Ratings | None) -> list[Rule]:
     item = arguments.item if arguments.user is None else None
     rules = mine_rules(model, arguments.rules, item=item, min_support=arguments.min_support)
-    options = reader_options(arguments)
     if arguments.held_out is not None:
-        held_out = read_ratings(arguments.held_out, **options)
+        held_out = ratings_for(model, arguments.held_out, arguments)
     elif (arguments.model / HELD_OUT).is_file():
-        held_out = read_ratings(arguments.model / HELD_OUT)
+        held_out = ratings_for(model, arguments.model / HELD_OUT)
     else:
         say("To test the rules, give --held-out FILE, or train with data.refit=false.")
         return rules
     if seen := int(seen_in_training(model, *rows_of(model, held_out)[:2]).sum()):
         say(f"The model was trained on {seen:,} of the held-out pairs, so the rules' figures flatter it.")
-    known = None if arguments.ratings is None else read_ratings(arguments.ratings, **options)
     return judge_rules(model, rules, held_out, known=known, liked=arguments.liked)

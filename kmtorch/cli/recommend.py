@@ -3,50 +3,71 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from kmtorch.cli.arguments import reader_options
 from kmtorch.cli.main import say
+from kmtorch.cli.model_inputs import ratings_for, titles_for
 from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError
 from kmtorch.io.files import write_csv
-from kmtorch.kolmogorov.model import load
-from kmtorch.ratings.reading import read_ratings
-from kmtorch.ratings.titles import read_titles
+from kmtorch.kolmogorov.model import FactorModel, load
+from kmtorch.ratings.id_files import read_item_lists
+from kmtorch.ratings.table import Ratings
 
 
 def run(arguments: Namespace) -> None:
     check_integer("-n", arguments.n, 1)
     check_integer("--min-support", arguments.min_support)
-    model, users = load(arguments.model), arguments.users or None
-    titles = None if arguments.items is None else read_titles(arguments.items, encoding=arguments.encoding)
-    if titles is not None and (untitled := sum(item not in titles for item in model.item_ids)):
-        say(f"{untitled:,} of the model's {len(model.item_ids):,} items have no title in {arguments.items}.")
+    if arguments.update and arguments.ratings is None:
+        raise InputError("--update needs --ratings FILE.")
+    model = load(arguments.model)
+    users = arguments.users or None
+    titles = titles_for(model, arguments)
     if arguments.ratings is not None:
-        ratings = read_ratings(arguments.ratings, **reader_options(arguments))
-        old, model, users = model, model.fold_in(ratings), users or ratings.user_ids
-        say(
-            f"Folded in {len(model.user_ids) - len(old.user_ids):,} new users "
-            f"and {len(model.item_ids) - len(old.item_ids):,} new items."
-        )
+        ratings = ratings_for(model, arguments.ratings, arguments)
+        model = _folded_in(model, ratings, arguments.update)
+        users = users or ratings.user_ids
+    candidates = _item_lists(arguments.candidates, arguments)
+    if isinstance(candidates, dict):
+        users = users or list(candidates)
     lists = model.iter_recommendations(
-        users, arguments.n, min_support=arguments.min_support, exclude_rated=not arguments.include_rated
+        users,
+        arguments.n,
+        candidates,
+        _item_lists(arguments.exclude, arguments),
+        min_support=arguments.min_support,
+        exclude_rated=not arguments.include_rated,
     )
+    wanted = f"with {arguments.min_support} ratings or more" if candidates is None else "among the candidates"
 
     def rows() -> Iterator[list[Any]]:
         for best in lists:
             if not best.known:
                 say(f"User {best.user!r} is unknown, and gets the list of an average user.")
             if not best.items:
-                say(f"User {best.user!r} has no item left with {arguments.min_support} ratings or more.")
+                say(f"User {best.user!r} has no item left {wanted}.")
             for rank, (item, rating) in enumerate(zip(best.items, best.ratings, strict=True), 1):
-                yield [
-                    best.user,
-                    rank,
-                    item,
-                    float(f"{rating:.4g}"),
-                    *([] if titles is None else [titles.get(item, "")]),
-                ]
+                row = [best.user, rank, item, float(f"{rating:.4g}")]
+                yield row if titles is None else [*row, titles.get(item, "")]
 
-    write_csv(
-        sys.stdout, ["user", "rank", "item", "prediction"] + ["title"] * (titles is not None), rows(), arguments.raw
-    )
+    header = ["user", "rank", "item", "prediction"]
+    write_csv(sys.stdout, header if titles is None else [*header, "title"], rows(), arguments.raw)
+
+
+def _item_lists(path: Path | None, arguments: Namespace) -> list[str] | dict[str, list[str]] | None:
+    return None if path is None else read_item_lists(path, encoding=arguments.encoding)
+
+
+def _folded_in(model: FactorModel, ratings: Ratings, update: bool) -> FactorModel:
+    grown = model.fold_in(ratings, update=update)
+    new_users = len(grown.user_ids) - len(model.user_ids)
+    say(f"Folded in {new_users:,} new users and {len(grown.item_ids) - len(model.item_ids):,} new items.")
+    known = ratings.n_users - new_users
+    if known:
+        say(
+            f"Updated {known:,} known users."
+            if update
+            else f"{known:,} known users stay as they are; --update moves them."
+        )
+    return grown

@@ -6,11 +6,12 @@ import time
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kmtorch import __version__
 from kmtorch.cli.config import Config, Configurator, as_yaml, trainer_keys
 from kmtorch.cli.main import say
+from kmtorch.cli.presets import built_in
 from kmtorch.cli.run_folder import HELD_OUT, LEFTOVERS, check_folder, run_files
 from kmtorch.cli.runs import launch
 from kmtorch.core.errors import InputError, unknown
@@ -21,8 +22,12 @@ from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.ratings.table import Ratings
 from kmtorch.runtime.launch import is_first_rank
 
+if TYPE_CHECKING:
+    from kmtorch.kolmogorov.model import FactorModel
+
 METRICS_VERSION = 1
 
+_NDCG = "ndcg@10"
 _SPLIT_KEYS = ("split", "fraction", "folds", "fold", "refit")
 _PROGRESS = ("events.out.tfevents.*", "checkpoints/last.ckpt", "checkpoints/refit.ckpt")
 _RUN = ("model.safetensors", "metrics.json", "config.yaml", HELD_OUT, *_PROGRESS)
@@ -47,7 +52,7 @@ def run(arguments: Namespace) -> None:
         arguments,
         words,
         _train,
-        lambda job: json.loads((job / "metrics.json").read_text()).get("val_rmse"),
+        lambda job: _loss(json.loads((job / "metrics.json").read_text())),
     )
     if arguments.multirun and is_first_rank():
         _summarise_sweep(folder, began)
@@ -80,21 +85,48 @@ def _load(arguments: Namespace, config: Config) -> tuple[Ratings, Ratings, Ratin
     return (ratings, part, held_out) if len(held_out) else (ratings, ratings, None)
 
 
+def _loss(metrics: dict[str, Any]) -> float | None:
+    """What a Hydra sweeper can minimise: the validation RMSE, or for a model for lists one less its NDCG."""
+    if "val_rmse" in metrics or f"val_{_NDCG}" not in metrics:
+        return metrics.get("val_rmse")
+    return 1 - metrics[f"val_{_NDCG}"]
+
+
+def _with_model(
+    arguments: Namespace, config: Config, folder: Path, ratings: Ratings, start: "FactorModel | None"
+) -> Config:
+    """The config with the model that suits the data, unless the command or the run being resumed names one."""
+    from kmtorch.training.recipe import model_for
+
+    if any(word.lstrip("+").startswith(("model=", "model.name=")) for word in arguments.overrides):
+        return config
+    tuned = any(word.lstrip("+").startswith(("model", "solver")) for word in arguments.overrides)
+    if arguments.resume and (folder / "config.yaml").exists():
+        tuned = tuned or "\n  name: default\n" in (folder / "config.yaml").read_text(encoding="utf-8")
+    name = model_for(ratings, start, tuned)
+    if name == "default" or tuned:
+        return config
+    say(f"Training model={name}, since {'this is a log' if start is None else 'the starting model is one'}.")
+    return config | built_in()["model"][name]
+
+
 def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
-    """One run. It returns the validation RMSE, which a Hydra sweeper can minimise."""
+    """One run. It returns the validation loss."""
     check_folder(folder, _RUN, arguments.resume, arguments.overwrite)
     ratings, part, held_out = _load(arguments, config)
 
-    from kmtorch.kolmogorov.evaluation import evaluate
+    from kmtorch.cli.validation import figures_of, in_words
     from kmtorch.kolmogorov.model import load
     from kmtorch.kolmogorov.storage import FILE_NAME
     from kmtorch.runtime.trainer import tensorboard
-    from kmtorch.training.fitting import log_outcome, train
+    from kmtorch.training.fitting import log_outcome, train, warn_if_misread
     from kmtorch.training.recipe import Recipe
 
-    settings = dict(config["model"])
     start = None if arguments.start is None else load(arguments.start)
+    config = _with_model(arguments, config, folder, ratings, start)
+    settings = dict(config["model"])
     recipe = Recipe.build(settings.pop("name"), settings, config["solver"], config["seed"], start)
+    warn_if_misread(ratings, recipe.name)
     logger, began, checkpoints = tensorboard(folder), time.perf_counter(), folder / "checkpoints"
     inputs = {"ratings": arguments.subject, "validation": arguments.validation, "start": arguments.start}
     header = "".join(f"# {name}: {str(path)!r}\n" for name, path in inputs.items() if path is not None)
@@ -115,29 +147,31 @@ def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
         checkpoint=checkpoints / "last.ckpt",
         on_ready=claim_folder,
     )
-    metrics: dict[str, Any] = {"train_rmse": evaluate(model, part)["rmse"]}
+    metrics = figures_of(model, part, held_out)
     if held_out is not None:
-        metrics |= {f"val_{name}": value for name, value in evaluate(model, held_out).items()}
-        metrics["val_rmse_of_mean"] = float(((held_out.values - part.values.mean()) ** 2).mean() ** 0.5)
-        say(_validation_line(metrics, warm=start is not None))
+        say(in_words(metrics, warm=start is not None))
     refit = config["data"]["refit"] and len(part) < len(ratings)
     if refit:
+        epochs = model.info["epochs"]
+        del model, part  # On a large set, the refit needs their memory.
         model = stage(
             ratings,
             None,
             checkpoint=checkpoints / "refit.ckpt",
-            stop_after=model.info["epochs"],
+            stop_after=epochs,
             title="Refitting on all ratings",
         )
     if not is_first_rank():
-        return metrics.get("val_rmse")
+        return _loss(metrics)
     model.save(folder / FILE_NAME)
     if held_out is not None and not refit:
         held_out.save(folder / HELD_OUT)
     else:
         (folder / HELD_OUT).unlink(missing_ok=True)
     log_outcome(
-        logger, config, {f"final/{name}": value for name, value in metrics.items() if name.endswith(("rmse", "mae"))}
+        logger,
+        config,
+        {f"final/{name}": value for name, value in metrics.items() if name.endswith(("rmse", "mae", _NDCG))},
     )
     metrics |= {
         "epochs": model.info["epochs"],
@@ -150,32 +184,20 @@ def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
     write_text(folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
     say(f"Saved {folder / FILE_NAME} ({model.summary}) after {metrics['seconds']:.1f} s.")
     say(f"See the curves with: tensorboard --logdir {shlex.quote(str(folder))}")
-    return metrics.get("val_rmse")
-
-
-def _validation_line(metrics: dict[str, Any], warm: bool) -> str:
-    line = (
-        f"Held-out RMSE {metrics['val_rmse']:.4f} and MAE {metrics['val_mae']:.4f} "
-        f"on {metrics['val_ratings']:,} ratings (the mean rating gives {metrics['val_rmse_of_mean']:.4f})."
-    )
-    users, items = metrics["val_unknown_user_ratings"], metrics["val_unknown_item_ratings"]
-    if users or items:
-        line += f" That includes {users:,} with an unknown user and {items:,} with an unknown item."
-    return line + " The figure flatters if the starting model saw those ratings." * warm
+    return _loss(metrics)
 
 
 def _summarise_sweep(folder: Path, began: float) -> None:
     from omegaconf import OmegaConf
 
+    figures = ("val_rmse", "val_mae", "seconds", f"val_{_NDCG}")
     rows = []
     for file in sorted(folder.glob("*/metrics.json"), key=lambda path: (len(str(path)), path)):
         overrides = file.parent / ".hydra/overrides.yaml"
         if overrides.exists() and file.stat().st_mtime >= began - 2:
             settings = " ".join(str(word).lstrip("+") for word in OmegaConf.load(overrides))
             metrics = json.loads(file.read_text())
-            rows.append(
-                (file.parent.name, settings, metrics.get("val_rmse"), metrics.get("val_mae"), metrics["seconds"])
-            )
+            rows.append((file.parent.name, settings, *map(metrics.get, figures)))
     with atomic(folder / "sweep.csv", "w") as table:
-        write_csv(table, ("job", "settings", "val_rmse", "val_mae", "seconds"), rows)
+        write_csv(table, ("job", "settings", *figures), rows)
     print((folder / "sweep.csv").read_text(encoding="utf-8"), end="")

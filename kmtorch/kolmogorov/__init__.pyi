@@ -1,4 +1,6 @@
 from .evaluation import evaluate as evaluate
+from .explanations import Because as Because
+from .explanations import Difference as Difference
 from .explanations import Explanation as Explanation
 from .explanations import Reason as Reason
 from .explanations import explain as explain
@@ -14,5 +16,6 @@ from .rules import conditional as conditional
 from .rules import judge_rules as judge_rules
 from .rules import mine_rules as mine_rules
 from .rules import pooled as pooled
+from .similarity import Similar as Similar
 from .taste_profiles import Taste as Taste
 from .taste_profiles import describe_tastes as describe_tastes

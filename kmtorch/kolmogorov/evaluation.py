@@ -1,25 +1,65 @@
 """Scoring a model on held-out ratings."""
 
+import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError
 from kmtorch.kolmogorov.factors import rows_of
 from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.kolmogorov.recommending import top_items
+from kmtorch.kolmogorov.scales import PickScale
 from kmtorch.ratings import metrics
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.ratings.table import Ratings
 
+LIST_LENGTH = 10
+
 
 def liking_threshold(model: FactorModel, liked: float | None) -> float:
-    """The lowest rating that counts as liking: by default three quarters up the scale, so 4 on a scale of 1 to 5."""
+    """The lowest rating that counts as liking: by default three quarters up the scale, so 4 on a scale of 1 to 5.
+
+    To a model that learned from a log, every pick is a like.
+    """
+    low, high = model.scale.low, model.scale.high
+    if isinstance(model.scale, PickScale):
+        low, high = model.scale.stars or (-math.inf, math.inf)
     if liked is None:
-        return model.scale.low + 0.75 * (model.scale.high - model.scale.low)
-    check_number("liked", liked, model.scale.low, model.scale.high)
+        return low + 0.75 * (high - low) if math.isfinite(low) else low
+    check_number("liked", liked, low, high)
     return liked
+
+
+def likes_in(model: FactorModel, ratings: Ratings, liked: float | None) -> Tensor:
+    """Whether each rating (N,) is a like. Unless ``liked`` is given, every pick of a log is one."""
+    values = torch.from_numpy(ratings.values).to(model.user_factors.device)
+    if ratings.feedback == "implicit" and liked is None:
+        return torch.ones_like(values, dtype=torch.bool)
+    return values >= liking_threshold(model, liked)
+
+
+def list_scores(
+    model: FactorModel, rows: Tensor, owners: Tensor, items: Tensor, k: int, min_support: int = 1, popular: bool = False
+) -> dict[str, float]:
+    """Precision, recall, NDCG and coverage of the top ``k`` of the users ``rows`` (R,).
+
+    The relevant pairs are the ``items`` (N,) of the users at the places ``owners`` (N,). Each user has at least one.
+    """
+    lists = torch.cat([best for _, best in top_items(model, rows, k, min_support, popular=popular)])
+    width = len(model.item_ids) + 2  # A list's padding and an unknown item both need a key of their own.
+    listed = torch.arange(len(rows), device=rows.device)[:, None] * width + lists + 1
+    hits = torch.isin(listed, owners * width + items + 1)
+    scores = {f"{name}@{k}": float(each.mean()) for name, each in metrics.ranking(hits, owners.bincount(), k).items()}
+    return scores | {f"coverage@{k}": len(lists[lists >= 0].unique()) / len(model.item_ids)}
+
+
+def sampled_users(users: Tensor, most: int | None) -> Tensor:
+    """Whether each of the ``users`` (N,) is among at most ``most`` distinct ones, evenly spaced."""
+    distinct, places = users.unique(return_inverse=True)
+    return places % max(1, -(-len(distinct) // (most or len(users) + 1))) == 0
 
 
 def evaluate(
@@ -29,20 +69,25 @@ def evaluate(
     k: int | None = None,
     liked: float | None = None,
     min_support: int = 1,
+    max_users: int | None = None,
 ) -> dict[str, float]:
     """Score a model on held-out ratings.
 
     Args:
         model: Any trained model.
         ratings: A rating set, or anything that ``read_ratings`` takes.
-        k: Also score each user's top ``k`` among all the items that they have not rated.
-        liked: The lowest rating that makes an item relevant. By default three quarters up the scale.
+        k: Also score each user's top ``k`` among all the items that they have not rated. For a model for lists
+            it is 10 by default.
+        liked: The lowest rating that makes an item relevant. By default three quarters up the scale, and in a log
+            every pick.
         min_support: Rank only items with this many training ratings.
+        max_users: Score the lists of at most this many users, evenly spaced.
 
     Returns:
-        ``rmse`` and ``mae`` in the ratings' own units, and the counts ``ratings``, ``unknown_user_ratings`` and
-        ``unknown_item_ratings``. With ``k``, also ``precision@k``, ``recall@k`` and ``ndcg@k``, the same for the most
-        rated items with the prefix ``popularity_``, and the count ``ranked_users``.
+        The counts ``ratings``, ``unknown_user_ratings`` and ``unknown_item_ratings``. For a model of ratings, ``rmse``
+        and ``mae`` in their own units. With ``k``: ``precision@k``, ``recall@k``, ``ndcg@k`` and ``coverage@k``, the
+        share of all items that are in some list; the same for the most rated items, with the prefix ``popularity_``;
+        and the count ``ranked_users``.
 
     Example:
         >>> import kmtorch
@@ -54,25 +99,23 @@ def evaluate(
     """
     ratings = as_ratings(ratings)
     users, items, values = rows_of(model, ratings)
-    scores = metrics.errors(model.predict_rows(users, items), values)
+    scores = {} if model.for_lists else metrics.errors(model.predict_rows(users, items), values)
     scores["ratings"] = len(ratings)
     scores["unknown_user_ratings"] = int((users == len(model.user_ids)).sum())
     scores["unknown_item_ratings"] = int((items == len(model.item_ids)).sum())
-    if k is None:
+    if k is None and not model.for_lists:
         return scores
+    k = LIST_LENGTH if k is None else k
     check_integer("k", k, 1)
-    threshold = liking_threshold(model, liked)
-    relevant = values >= threshold
-    if not bool(relevant.any()):
+    check_integer("max_users", 1 if max_users is None else max_users, 1)
+    relevant = likes_in(model, ratings, liked).nonzero()[:, 0]
+    if len(relevant) == 0:
+        threshold = liking_threshold(model, liked)
         raise InputError(f"no rating reaches {threshold:g}, so there is nothing to rank. Lower liked.")
-    fans = torch.from_numpy(ratings.users).to(users.device)[relevant]
-    raters, owners, counts = fans.unique(return_inverse=True, return_counts=True)
-    rows = model.user_rows(ratings.user_ids)[raters]
-    width = len(model.item_ids) + 2  # A list's padding and an unknown item both need a key of their own.
-    wanted = owners * width + items[relevant] + 1
-    for prefix, popular in (("", False), ("popularity_", True)):
-        lists = torch.cat([best for _, best in top_items(model, rows, k, min_support, popular=popular)])
-        listed = torch.arange(len(rows), device=rows.device)[:, None] * width + lists + 1
-        for name, each in metrics.ranking(torch.isin(listed, wanted), counts, k).items():
-            scores[f"{prefix}{name}@{k}"] = float(each.mean())
-    return scores | {"ranked_users": len(rows)}
+    raters = torch.from_numpy(ratings.users).to(users.device)
+    relevant = relevant[sampled_users(raters[relevant], max_users)]
+    fans, owners = raters[relevant].unique(return_inverse=True)
+    rows = model.user_rows(ratings.user_ids)[fans]
+    scores |= list_scores(model, rows, owners, items[relevant], k, min_support)
+    popularity = list_scores(model, rows, owners, items[relevant], k, min_support, popular=True)
+    return scores | {f"popularity_{name}": value for name, value in popularity.items()} | {"ranked_users": len(rows)}

@@ -8,31 +8,20 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from kmtorch.core.batching import chunks
 from kmtorch.core.errors import InputError
+from kmtorch.kolmogorov.links import Links
+from kmtorch.kolmogorov.scales import PickScale, RatingScale
 from kmtorch.ratings.ids import IdIndex
 from kmtorch.ratings.table import Ratings
 from kmtorch.solvers.sparse import SparseRows, paired_products
+from kmtorch.solvers.sparse_products import add_row_products
 
 
 def with_fallback(factors: Tensor, counts: Tensor) -> Tensor:
     """``factors`` and one more row for unknown ids: a mean that favours the rarely seen, whom newcomers resemble."""
     weights = 1 / counts.clamp_min(1).to(factors)
     return torch.cat([factors, (weights @ factors / weights.sum())[None]])
-
-
-@dataclass(frozen=True)
-class RatingScale:
-    """Maps an inner product p to the rating ``zero + p * (high - zero)``, clipped to ``low`` to ``high``."""
-
-    low: float
-    high: float
-    zero: float
-
-    def to_ratings(self, products: Tensor) -> Tensor:
-        return (self.zero + products * (self.high - self.zero)).clamp(self.low, self.high)
-
-    def to_probabilities(self, ratings: Tensor) -> Tensor:
-        return (ratings - self.zero) / (self.high - self.zero or 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +37,12 @@ class Factors:
     rated: SparseRows
     noise: float
     info: dict[str, Any] = field(default_factory=dict)
+    links: Links | None = field(default=None, kw_only=True)
+
+    @property
+    def for_lists(self) -> bool:
+        """Whether the model predicts what users pick, and not how they rate it."""
+        return isinstance(self.scale, PickScale)
 
     @property
     def item_levels(self) -> int | None:
@@ -88,7 +83,9 @@ class Factors:
         return torch.from_numpy(self.item_index.rows(items, len(self.item_ids))).to(self.user_factors.device)
 
     def predict(self, users: Any, items: Any) -> Tensor:
-        """The rating of each pair of ids: (N,). An unknown user or item is treated as an average one.
+        """The rating of each pair of ids, or from a model for lists its score from 0 to 1: (N,).
+
+        An unknown user or item is treated as an average one.
 
         Args:
             users: N ids, or a single one to pair with all the items.
@@ -101,12 +98,54 @@ class Factors:
 
     def predict_rows(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
         """``predict`` for the results of ``user_rows`` and ``item_rows``."""
-        return self.scale.to_ratings(paired_products(self.tables[0], user_rows, self.tables[1], item_rows))
+        products = paired_products(self.tables[0], user_rows, self.tables[1], item_rows)
+        if self.links is not None:
+            products += self._paired_link_scores(user_rows, item_rows)
+        return self.scale.to_ratings(products)
+
+    def scores(self, user_rows: Tensor, offsets: Tensor) -> Tensor:
+        """The inner products (B, items) of these rows (B,) of ``tables`` with every item, plus ``offsets`` (items,)."""
+        scores = torch.addmm(offsets, self.tables[0][user_rows], self.item_factors.T)
+        return scores if self.links is None else scores.add_(self._link_scores(user_rows))
+
+    def link_masses(self, user_weights: Tensor) -> Tensor:
+        """The mean mass on each item's own taste (items,), with the users weighed by ``user_weights`` (users,)."""
+        assert self.links is not None
+        weights = user_weights / user_weights.sum() / self.links.totals
+        return self.rated.column_sums(weights, len(self.item_ids)) * self.links.scales
+
+    @cached_property
+    def stranger_link_masses(self) -> Tensor:
+        """The links' part of the last row of ``tables``, which stands for an unknown user: (items,)."""
+        return self.link_masses(1 / self.rated.pointers.diff().clamp_min(1).to(self.item_factors))
+
+    def _link_scores(self, user_rows: Tensor) -> Tensor:
+        assert self.links is not None
+        scores = self.item_factors.new_zeros(len(user_rows), len(self.item_ids))
+        known_rows = user_rows.clamp_max(len(self.user_ids) - 1)
+        add_row_products(scores, self.rated, known_rows, self.links.weights).div_(self.links.totals[known_rows, None])
+        strangers = user_rows != known_rows
+        if bool(strangers.any()):
+            scores[strangers] = self.links.shares.column_sums(self.stranger_link_masses, len(self.item_ids))
+        return scores
+
+    def _paired_link_scores(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
+        """An unknown item has no links."""
+        users, places, counts = user_rows.unique(return_inverse=True, return_counts=True)
+        order = places.argsort()
+        ends = [0, *counts.cumsum(0).tolist()]
+        out = self.item_factors.new_zeros(len(user_rows))
+        for chunk in chunks(len(users), self.item_factors[:, 0].nbytes, out.device):
+            pairs = order[ends[chunk.start] : ends[chunk.stop]]
+            pairs = pairs[item_rows[pairs] < len(self.item_ids)]
+            out[pairs] = self._link_scores(users[chunk])[places[pairs] - chunk.start, item_rows[pairs]]
+        return out
 
     def to(self, device: torch.device | str) -> Self:
         """This model on another device."""
         users, items = self.user_factors.to(device), self.item_factors.to(device)
-        return replace(self, user_factors=users, item_factors=items, rated=self.rated.to(users.device))
+        links = None if self.links is None else self.links.to(users.device)
+        return replace(self, user_factors=users, item_factors=items, rated=self.rated.to(users.device), links=links)
 
 
 class RatingRows(NamedTuple):
@@ -119,7 +158,8 @@ class RatingRows(NamedTuple):
 
 def rows_of(model: Factors, ratings: Ratings) -> RatingRows:
     """The ratings in the model's terms, on its device. An unknown id has the row after the last."""
-    _warn_of_another_scale(model.scale, ratings)
+    if not model.for_lists:
+        _warn_of_another_scale(model.scale, ratings)
     device = model.user_factors.device
     users = model.user_rows(ratings.user_ids).index_select(0, torch.from_numpy(ratings.users).to(device))
     items = model.item_rows(ratings.item_ids).index_select(0, torch.from_numpy(ratings.items).to(device))
@@ -130,6 +170,13 @@ def _warn_of_another_scale(scale: RatingScale, ratings: Ratings) -> None:
     if not len(ratings):
         return
     lowest, highest = ratings.values.min(), ratings.values.max()
+    if ratings.feedback == "implicit" and scale.low < scale.high:
+        warnings.warn(
+            "these are a log, but the model predicts ratings, so their values are taken as ratings. "
+            "If they are ratings, read them with feedback=explicit.",
+            stacklevel=1,
+        )
+        return
     margin = (scale.high - scale.low) / 4
     if lowest < scale.low - margin or highest > scale.high + margin:
         warnings.warn(
@@ -146,3 +193,11 @@ def seen_in_training(model: Factors, users: Tensor, items: Tensor) -> Tensor:
     keys = users.long() * width + items
     places = torch.searchsorted(trained, keys).clamp_max(len(trained) - 1)
     return trained[places] == keys
+
+
+def targets_of(model: Factors, ratings: Ratings) -> Tensor:
+    """The ratings on the scale of the inner product (N,). To a model of stars, the picks of a log are all top ones."""
+    values = torch.from_numpy(ratings.values).to(model.user_factors.device)
+    if isinstance(model.scale, PickScale) and model.scale.stars is not None and ratings.feedback == "implicit":
+        return torch.ones_like(values)
+    return model.scale.to_probabilities(values)

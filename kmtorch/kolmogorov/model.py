@@ -8,18 +8,23 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from kmtorch.core.errors import InputError
 from kmtorch.io.files import PathLike
 from kmtorch.kolmogorov import folding, storage
 from kmtorch.kolmogorov.factors import Factors
 from kmtorch.kolmogorov.recommending import Recommendation, recommendations
+from kmtorch.kolmogorov.similarity import Similar, similar_items
 from kmtorch.ratings.table import Ratings
+
+MAX_DENSE = 2**30  # The most entries of a ranking model's theta or psi.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FactorModel(Factors):
     """A model that predicts by the inner product of a user's row and an item's row. ``fit`` and ``load`` make one.
 
-    Its methods are ``predict``, ``recommend``, ``iter_recommendations``, ``fold_in``, ``to`` and ``save``.
+    Its methods are ``predict``, ``recommend``, ``iter_recommendations``, ``similar_items``, ``fold_in``, ``to`` and
+    ``save``. ``for_lists`` says whether it predicts what users pick, as a score from 0 to 1, or else their ratings.
 
     Attributes:
         kind: ``"km"`` for a Kolmogorov model, and else the baseline's name.
@@ -28,9 +33,11 @@ class FactorModel(Factors):
         user_factors: (users, K).
         item_factors: (items, K).
         scale: Maps an inner product to a rating between ``scale.low`` and ``scale.high``.
-        rated: The items that each user rated in training, as compressed rows, without the ratings.
+        rated: The items that each user rated in training, as compressed rows. A model for lists keeps the
+            strength of each pick there, and any other model no ratings at all.
         noise: The estimated variance of an unseen rating around its prediction, on the scale of the inner product.
         info: The settings of the training, its ``"epochs"``, and each round's figures as ``"history"``.
+        links: In the ranking model and EASE, what each item adds to the scores of others. Otherwise None.
 
     Example:
         >>> import kmtorch
@@ -54,27 +61,59 @@ class FactorModel(Factors):
         return f"{self.kind}, D={self.dim}, {len(self.user_ids):,} users, {len(self.item_ids):,} items"
 
     def recommend(
-        self, users: Any = None, n: int = 10, *, min_support: int = 1, exclude_rated: bool = True
+        self,
+        users: Any = None,
+        n: int = 10,
+        candidates: Any = None,
+        exclude: Any = None,
+        *,
+        min_support: int = 1,
+        exclude_rated: bool = True,
     ) -> list[Recommendation]:
         """A ``Recommendation`` for each user.
 
         Args:
             users: One id, several, or None for all the model's users.
             n: The most items in a list.
+            candidates: List only these items. They are ids for all users; a dict of them by user, or a table of
+                (user, item) pairs; or the ``Path`` of a file of either form. A user left out has no candidates.
+            exclude: Never list these items, given in the same ways.
             min_support: List only items with this many training ratings.
             exclude_rated: Leave out what the user has rated.
         """
-        return list(self.iter_recommendations(users, n, min_support=min_support, exclude_rated=exclude_rated))
+        return list(recommendations(self, users, n, min_support, exclude_rated, candidates, exclude))
 
     def iter_recommendations(
-        self, users: Any = None, n: int = 10, *, min_support: int = 1, exclude_rated: bool = True
+        self,
+        users: Any = None,
+        n: int = 10,
+        candidates: Any = None,
+        exclude: Any = None,
+        *,
+        min_support: int = 1,
+        exclude_rated: bool = True,
     ) -> Iterator[Recommendation]:
         """``recommend``, computed a chunk of users at a time."""
-        return recommendations(self, users, n, min_support, exclude_rated)
+        return recommendations(self, users, n, min_support, exclude_rated, candidates, exclude)
 
-    def fold_in(self, ratings: Ratings | Any) -> Self:
-        """A new model that also knows the new users and new items in ``ratings``. Known ones stay as they are."""
-        return folding.fold_in(self, ratings)
+    def similar_items(self, items: Any = None, n: int = 10, *, min_support: int = 1) -> list[Similar]:
+        """A ``Similar`` for each item: the others that the same users choose, and in a model of ratings rate alike.
+
+        Args:
+            items: One id, several, or None for all the model's items.
+            n: The most items in a list.
+            min_support: List only items with this many training ratings.
+        """
+        return list(similar_items(self, items, n, min_support))
+
+    def fold_in(self, ratings: Ratings | Any, *, update: bool = False) -> Self:
+        """A new model that also knows the new users and the new items in ``ratings``, with no retraining.
+
+        Args:
+            ratings: A rating set, or anything that ``read_ratings`` takes.
+            update: Also let known users' ratings change those users. Otherwise they only count as seen.
+        """
+        return folding.fold_in(self, ratings, update)
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically. ``load`` reads it."""
@@ -87,7 +126,8 @@ class KolmogorovModel(FactorModel):
 
     The events come in groups, called tastes. A taste's events are nested and equally likely, so ``user_factors`` holds
     each user's mass on a taste, and ``item_factors`` the share of its events that an item has. Their inner product
-    equals theta . psi. The other fields and the methods are those of ``FactorModel``.
+    equals theta . psi. In the ranking model each item also has a taste of its own, which ``links`` holds sparsely, and
+    which theta and psi list after the others. The other fields and the methods are those of ``FactorModel``.
 
     Attributes:
         levels: The events in a taste. With one, a taste is an event, and the factors are theta and psi themselves.
@@ -109,7 +149,7 @@ class KolmogorovModel(FactorModel):
     @property
     def n_tastes(self) -> int:
         """The number of groups of events."""
-        return self.item_factors.shape[1]
+        return self.item_factors.shape[1] + (0 if self.links is None else len(self.item_ids))
 
     @property
     def dim(self) -> int:
@@ -118,6 +158,11 @@ class KolmogorovModel(FactorModel):
 
     @property
     def summary(self) -> str:
+        if self.links is not None:
+            sizes = f"{len(self.user_ids):,} users, {len(self.item_ids):,} items"
+            return (
+                f"km, {sizes}, {self.item_factors.shape[1]} shared tastes and {len(self.links.shares.columns):,} links"
+            )
         if self.levels == 1:
             return super().summary
         return f"{super().summary}, {self.n_tastes} tastes of {self.levels} events"
@@ -125,13 +170,35 @@ class KolmogorovModel(FactorModel):
     @cached_property
     def theta(self) -> Tensor:
         """Each user's probability of each event: (users, D)."""
-        return (self.user_factors / self.levels).repeat_interleave(self.levels, 1)
+        masses = self.user_factors
+        if self.links is not None:
+            self._check_dense("theta", len(masses))
+            own = masses.new_zeros(len(masses), len(self.item_ids))
+            own[self.rated.owners(), self.rated.columns] = self.rated.values
+            masses = torch.cat([masses, own * self.links.scales / self.links.totals[:, None]], 1)
+        return (masses / self.levels).repeat_interleave(self.levels, 1)
 
     @cached_property
     def psi(self) -> Tensor:
         """Each item's events, as zeros and ones: (items, D)."""
-        thresholds = (torch.arange(self.levels, device=self.item_factors.device) + 0.5) / self.levels
-        return (self.item_factors[:, :, None] > thresholds).flatten(1).to(self.item_factors.dtype)
+        shares = self.item_factors
+        if self.links is not None:
+            self._check_dense("psi", len(shares))
+            shares = torch.cat([shares, self.links.shares_of(torch.arange(len(shares), device=shares.device))], 1)
+        return events_of(shares, self.levels).to(shares.dtype)
+
+    def _check_dense(self, name: str, rows: int) -> None:
+        if rows * self.dim > MAX_DENSE:
+            raise InputError(
+                f"{name} would have {rows:,} x {self.dim:,} entries, and the limit is {MAX_DENSE:,}. "
+                "user_factors, item_factors and links hold the same model compactly."
+            )
+
+
+def events_of(shares: Tensor, levels: int) -> Tensor:
+    """From items' ``shares`` (items, T) of each taste to whether they have each event: (items, T * ``levels``)."""
+    thresholds = (torch.arange(levels, device=shares.device) + 0.5) / levels
+    return (shares[:, :, None] > thresholds).flatten(1)
 
 
 def load(path: PathLike) -> FactorModel:

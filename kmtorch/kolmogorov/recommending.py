@@ -10,7 +10,12 @@ from torch import Tensor
 from kmtorch.core.batching import chunks
 from kmtorch.core.checks import check_integer
 from kmtorch.kolmogorov.factors import Factors
+from kmtorch.kolmogorov.item_lists import ItemLists
 from kmtorch.ratings.ids import id_list, id_text
+
+# The most that popularity adds to an inner product, to settle ties. Scores for lists are the smaller numbers.
+_TIE_OF_RATINGS = 1e-5
+_TIE_OF_SCORES = 1e-7
 
 
 @dataclass(frozen=True)
@@ -20,7 +25,7 @@ class Recommendation:
     Attributes:
         user: The user's id.
         items: Item ids, the best first.
-        ratings: The prediction for each.
+        ratings: The prediction for each: a rating, or from a model for lists a score from 0 to 1.
         known: If not, the user is taken to be an average one.
 
     Example:
@@ -39,7 +44,14 @@ class Recommendation:
 
 
 def top_items(
-    model: Factors, rows: Tensor, n: int, min_support: int = 1, exclude_rated: bool = True, popular: bool = False
+    model: Factors,
+    rows: Tensor,
+    n: int,
+    min_support: int = 1,
+    exclude_rated: bool = True,
+    popular: bool = False,
+    candidates: ItemLists | None = None,
+    exclude: ItemLists | None = None,
 ) -> Iterator[tuple[slice, Tensor]]:
     """For chunks of the user ``rows``: the rows (B, at most n) of their best items, padded with -1.
 
@@ -47,30 +59,47 @@ def top_items(
     """
     check_integer("n", n, 1)
     check_integer("min_support", min_support)
-    users, items, support = model.tables[0], model.item_factors, model.item_support.to(model.item_factors)
-    bonus = support if popular else 1e-5 * support.log1p() / support.max().log1p().clamp_min(1)
+    support = model.item_support.to(model.item_factors)
+    n_items = len(support)
+    tie = _TIE_OF_SCORES if model.for_lists else _TIE_OF_RATINGS
+    bonus = support if popular else tie * support.log1p() / support.max().log1p().clamp_min(1)
     bonus = bonus.masked_fill(support < min_support, -torch.inf)
-    for chunk in chunks(len(rows), len(items) * items.element_size(), items.device):
+    for chunk in chunks(len(rows), support.nbytes, support.device):
         part = rows[chunk].long()
-        scores = bonus.repeat(len(part), 1) if popular else torch.addmm(bonus, users[part], items.T)
+        scores = bonus.repeat(len(part), 1) if popular else model.scores(part, bonus)
         if exclude_rated:
             known = (part < len(model.user_ids)).nonzero()[:, 0]
             owner, rated = model.rated.entries(part[known])
             scores[known[owner], rated] = -torch.inf
-        best = scores.topk(min(n, len(items)))
+        if candidates is not None:
+            scores.masked_fill_(~candidates.marks(chunk, n_items), -torch.inf)
+        if exclude is not None:
+            scores.masked_fill_(exclude.marks(chunk, n_items), -torch.inf)
+        best = scores.topk(min(n, n_items))
         yield chunk, best.indices.masked_fill(best.values == -torch.inf, -1)
 
 
 def recommendations(
-    model: Factors, users: Any, n: int, min_support: int, exclude_rated: bool
+    model: Factors,
+    users: Any,
+    n: int,
+    min_support: int,
+    exclude_rated: bool,
+    candidates: Any = None,
+    exclude: Any = None,
 ) -> Iterator[Recommendation]:
     names = model.user_ids if users is None else [id_text(user) for user in id_list(users)]
     rows = model.user_rows(names)
-    for chunk, best in top_items(model, rows, n, min_support, exclude_rated):
-        pairs = rows[chunk].repeat_interleave(best.shape[1]), best.clamp_min(0).flatten().int()
-        ratings = model.predict_rows(*pairs).view(best.shape)
-        for name, row, items, values in zip(
-            names[chunk], rows[chunk].tolist(), best.tolist(), ratings.tolist(), strict=True
-        ):
-            ids = [model.item_ids[item] for item in items if item >= 0]
-            yield Recommendation(name, ids, values[: len(ids)], row < len(model.user_ids))
+    allowed = None if candidates is None else ItemLists.of("candidates", candidates, model, names)
+    barred = None if exclude is None else ItemLists.of("exclude", exclude, model, names)
+    lists = top_items(model, rows, n, min_support, exclude_rated, candidates=allowed, exclude=barred)
+    return (each for chunk, best in lists for each in _named(model, names[chunk], rows[chunk], best))
+
+
+def _named(model: Factors, names: list[str], rows: Tensor, best: Tensor) -> Iterator[Recommendation]:
+    ratings = model.predict_rows(rows.repeat_interleave(best.shape[1]), best.clamp_min(0).flatten().int())
+    for name, row, items, values in zip(
+        names, rows.tolist(), best.tolist(), ratings.view(best.shape).tolist(), strict=True
+    ):
+        ids = [model.item_ids[item] for item in items if item >= 0]
+        yield Recommendation(name, ids, values[: len(ids)], row < len(model.user_ids))

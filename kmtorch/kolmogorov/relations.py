@@ -1,5 +1,6 @@
 """Exact logical relations. If every event of item j is one of item i, then liking j implies liking i."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,8 +11,9 @@ from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import chunks
 from kmtorch.core.errors import InputError
 from kmtorch.kernels import cpu
-from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
-from kmtorch.ratings.ids import id_list
+from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel, events_of
+from kmtorch.kolmogorov.similarity import known_items
+from kmtorch.solvers.sparse import SparseRows
 
 MAX_ADJACENCY = 20_000
 _WORD = 63
@@ -24,24 +26,50 @@ def as_kolmogorov(model: FactorModel) -> KolmogorovModel:
     return model
 
 
-def known_items(model: FactorModel, items: Any) -> Tensor:
-    """The rows of these items, none of which may be unknown."""
-    rows = model.item_rows(items).long()
-    missing = (rows == len(model.item_ids)).nonzero()[:, 0]
-    if len(missing):
-        raise InputError(f"the model has no item {id_list(items)[int(missing[0])]!r}.")
-    return rows
-
-
 def packed_supports(model: FactorModel) -> Tensor:
-    """Each item's events as bits: (items, words)."""
-    psi = as_kolmogorov(model).psi.bool()
+    """Each item's events in the tastes that all users share, as bits: (items, words)."""
+    psi = events_of(model.item_factors, as_kolmogorov(model).levels)
     bits = 1 << torch.arange(_WORD, device=psi.device)
     return torch.stack([(pad(part, (0, _WORD - part.shape[1])) * bits).sum(1) for part in psi.split(_WORD, 1)], 1)
 
 
 def _contains(outer: Tensor, inner: Tensor) -> Tensor:
     return ~(~outer[:, None] & inner).any(2)
+
+
+@dataclass(frozen=True)
+class _Linked:
+    """The items that are ``linked`` to (items,), and all implications that start from them, as pairs of rows.
+
+    Such an item has events of other items' tastes, so its shared events alone do not tell what it implies.
+    """
+
+    linked: Tensor
+    implied: Tensor
+    implying: Tensor
+
+    @classmethod
+    def of(cls, model: FactorModel) -> "_Linked":
+        nothing = model.item_support.new_zeros(0)
+        if model.links is None:
+            return cls(torch.zeros_like(model.item_support, dtype=torch.bool), nothing, nothing)
+        shares, incoming, likes = model.links.shares, model.links.incoming, model.item_factors
+        linked = incoming.counts > 0
+        items = linked.nonzero()[:, 0]
+        first_sources = incoming.columns[incoming.pointers[items]].long()
+        implied, implying = [nothing], [nothing]
+        for chunk in chunks(len(items), 8 * likes[0].nbytes * int(shares.counts.max()), likes.device):
+            # Whatever an item implies must have the taste of its first source too.
+            owners, outer = shares.entries(first_sources[chunk])
+            inner = items[chunk][owners]
+            possible = (likes[inner] <= likes[outer]).all(1) & (incoming.counts[inner] <= incoming.counts[outer])
+            implied.append(outer[possible])
+            implying.append(inner[possible])
+        outer, inner = torch.cat(implied), torch.cat(implying)
+        pairs, places = incoming.places(inner)
+        lacking = incoming.at(outer[pairs], incoming.columns[places]) < incoming.values[places]
+        holds = pairs[lacking].bincount(minlength=len(inner)) == 0
+        return cls(linked, outer[holds], inner[holds])
 
 
 def adjacency(model: FactorModel, items: Any = None) -> Tensor:
@@ -63,7 +91,8 @@ def adjacency(model: FactorModel, items: Any = None) -> Tensor:
         [True, True]
     """
     words = packed_supports(model)
-    words = words if items is None else words[known_items(model, items)]
+    rows = torch.arange(len(words), device=words.device) if items is None else known_items(model, items)
+    words = words[rows]
     if len(words) > MAX_ADJACENCY:
         raise InputError(
             f"an adjacency matrix takes up to {MAX_ADJACENCY:,} items, not {len(words):,}. "
@@ -72,6 +101,18 @@ def adjacency(model: FactorModel, items: Any = None) -> Tensor:
     matrix = torch.empty(len(words), len(words), dtype=torch.bool, device=words.device)
     for chunk in chunks(len(words), 8 * words.numel(), words.device):
         matrix[chunk] = _contains(words[chunk], words)
+    if model.links is not None:
+        links = _Linked.of(model)
+        pairs = SparseRows.from_entries(
+            links.implied.int(),
+            links.implying.int(),
+            torch.ones_like(links.implied, dtype=torch.float32),
+            len(links.linked),
+        )
+        for chunk in chunks(len(rows), len(links.linked), words.device):
+            allowed = (~links.linked).repeat(len(rows[chunk]), 1)
+            allowed[pairs.entries(rows[chunk])] = True
+            matrix[chunk] &= allowed[:, rows]
     return matrix
 
 
@@ -97,8 +138,12 @@ def implications(model: FactorModel, item: Any) -> tuple[list[str], list[str]]:
     words, row = packed_supports(model), known_items(model, [item])
     order = model.item_support.argsort(descending=True, stable=True)
     order = order[order != row]
-    implied = order[_contains(words[order], words[row])[:, 0]]
-    implying = order[_contains(words[row], words[order])[0]]
+    links = _Linked.of(model)
+    above = _contains(words, words[row])[:, 0] & ~links.linked[row]
+    above[links.implied[links.implying == row]] = True
+    below = _contains(words[row], words)[0] & ~links.linked
+    below[links.implying[links.implied == row]] = True
+    implied, implying = order[above[order]], order[below[order]]
     return [model.item_ids[k] for k in implied.tolist()], [model.item_ids[k] for k in implying.tolist()]
 
 
@@ -116,11 +161,13 @@ def influence(model: FactorModel) -> Tensor:
         True
     """
     # Sorted rows put every subset before its supersets.
-    words, places, counts = packed_supports(model).unique(dim=0, return_inverse=True, return_counts=True)
+    words, places = packed_supports(model).unique(dim=0, return_inverse=True)
+    links = _Linked.of(model)
+    counts = places[~links.linked].bincount(minlength=len(words))
     totals = torch.empty_like(counts)
     if use_kernels(words):
         run_kernel(cpu.inclusion.count_subsets, words.T, counts, totals)
     else:
         for chunk in chunks(len(words), 8 * words.numel(), words.device):
             totals[chunk] = (_contains(words[chunk], words[: chunk.stop]) * counts[: chunk.stop]).sum(1)
-    return totals[places].double() / len(places)
+    return (totals[places] + links.implied.bincount(minlength=len(places))).double() / len(places)

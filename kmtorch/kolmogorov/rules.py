@@ -9,15 +9,17 @@ from torch import Tensor
 
 from kmtorch.core.batching import chunks
 from kmtorch.core.checks import check_integer
-from kmtorch.kolmogorov.evaluation import liking_threshold
+from kmtorch.core.statistics import wilson
+from kmtorch.kolmogorov.all_tastes import average_masses, average_scores, item_shares
+from kmtorch.kolmogorov.evaluation import likes_in, liking_threshold
 from kmtorch.kolmogorov.factors import rows_of
 from kmtorch.kolmogorov.model import FactorModel
-from kmtorch.kolmogorov.relations import as_kolmogorov, known_items
+from kmtorch.kolmogorov.relations import as_kolmogorov
+from kmtorch.kolmogorov.similarity import known_items, profiles_of, reliability
 from kmtorch.ratings.reading import as_ratings
 
 _PARTNERS = 4  # The candidate rules of each antecedent.
 _APPEARANCES = 2  # An item is in at most this many of the rules.
-_GENEROSITY_REMOVED = 0.7  # Of the direction in which all items rise together, for a user who likes everything.
 
 Pair = tuple[int, int]  # The rows of an antecedent and its consequent.
 
@@ -32,9 +34,10 @@ class Rule:
         probability: The model's P(consequent | antecedent) for the average user.
         prior: The model's P(consequent) for the average user.
         exact: Whether the antecedent's events all belong to the consequent.
-        support: The users who like the antecedent and have a held-out rating of the consequent. None until judged.
-        confidence: The share of them who like the consequent.
-        base_rate: The share of all the consequent's held-out ratings that are likes.
+        support: The cases: users who like the antecedent and have a held-out rating of the consequent. For a model
+            for lists, those who like the antecedent and lacked the consequent in training. None until judged.
+        confidence: The share of them who like the consequent. ``interval`` says how sure that is.
+        base_rate: The same share among all such users, whatever they think of the antecedent.
 
     Example:
         >>> from kmtorch.kolmogorov import Rule
@@ -52,15 +55,19 @@ class Rule:
     base_rate: float | None = None
 
     @property
+    def interval(self) -> tuple[float, float] | None:
+        """Wilson's 95% interval of the confidence, if there are any cases."""
+        return wilson(self.confidence, self.support) if self.support and self.confidence is not None else None
+
+    @property
+    def sure_lift(self) -> float:
+        """The lift at the lower end of the interval, or 0. Above 1, the rule is shown to beat the base rate."""
+        return self.interval[0] / self.base_rate if self.interval and self.base_rate else 0.0
+
+    @property
     def lift(self) -> float | None:
         """The confidence over the base rate, if both are known."""
         return self.confidence / self.base_rate if self.confidence is not None and self.base_rate else None
-
-
-def reliability(model: FactorModel) -> Tensor:
-    """From 0 for a barely rated item to 1 for a much rated one: (items,). The average item has a half."""
-    support = model.item_support.to(model.item_factors)
-    return support / (support + support.mean())
 
 
 def conditional(model: FactorModel, consequents: Any, antecedents: Any) -> Tensor:
@@ -79,12 +86,16 @@ def conditional(model: FactorModel, consequents: Any, antecedents: Any) -> Tenso
         >>> conditional(model, ["item1"], ["item1"]).tolist()
         [1.0]
     """
-    masses = as_kolmogorov(model).user_factors.mean(0)
-    then = model.item_factors[known_items(model, consequents)]
-    given = model.item_factors[known_items(model, antecedents)]
-    # A taste's events are nested, so two items share as many of them as the poorer item has.
-    unshared = (given - then).clamp_min(0) @ masses
-    return 1 - unshared / (given @ masses).clamp_min(1e-12)
+    masses = average_masses(as_kolmogorov(model))
+    then_rows, given_rows = known_items(model, consequents), known_items(model, antecedents)
+    then_rows, given_rows = torch.broadcast_tensors(then_rows, given_rows)
+    probabilities = masses.new_empty(len(then_rows))
+    for chunk in chunks(len(then_rows), 3 * masses.nbytes, masses.device):
+        then, given = item_shares(model, then_rows[chunk]), item_shares(model, given_rows[chunk])
+        # A taste's events are nested, so two items share as many of them as the poorer item has.
+        unshared = (given - then).clamp_min(0) @ masses
+        probabilities[chunk] = 1 - unshared / (given @ masses).clamp_min(1e-12)
+    return probabilities
 
 
 def mine_rules(model: FactorModel, n: int = 20, *, item: Any = None, min_support: int = 20) -> list[Rule]:
@@ -92,7 +103,7 @@ def mine_rules(model: FactorModel, n: int = 20, *, item: Any = None, min_support
 
     A rule ranks by how closely the two items rise and fall together over the users, a user's general generosity
     aside, by how much users differ on them, and by how well both are known. An item that everyone likes therefore
-    scores nothing.
+    scores nothing. The ranking model's rules are its strongest links between well-known items.
 
     Args:
         model: A Kolmogorov model.
@@ -115,12 +126,12 @@ def mine_rules(model: FactorModel, n: int = 20, *, item: Any = None, min_support
     """
     check_integer("n", n, 1)
     check_integer("min_support", min_support)
-    likes = model.item_factors
-    priors = (likes @ as_kolmogorov(model).user_factors.mean(0)).tolist()
+    priors = average_scores(as_kolmogorov(model)).tolist()
+    ranked_pairs = _ranked_pairs if model.links is None else _ranked_links
     if item is not None:
-        pairs = _ranked_pairs(model, known_items(model, [item]), n, min_support)
+        pairs = ranked_pairs(model, known_items(model, [item]), n, min_support)
     else:
-        varied = _varied(_ranked_pairs(model, None, _PARTNERS, min_support), n)
+        varied = _varied(ranked_pairs(model, None, _PARTNERS, min_support), n)
         # The rarer like is the surer antecedent.
         pairs = [(given, then) if priors[given] <= priors[then] else (then, given) for given, then in varied]
     antecedents = [model.item_ids[given] for given, _ in pairs]
@@ -128,24 +139,15 @@ def mine_rules(model: FactorModel, n: int = 20, *, item: Any = None, min_support
     probabilities = conditional(model, consequents, antecedents).tolist()
     rules = []
     for (given, then), probability in zip(pairs, probabilities, strict=True):
-        exact = bool((likes[given] <= likes[then]).all())
+        shares = item_shares(model, model.item_support.new_tensor([given, then]))
+        exact = bool((shares[0] <= shares[1]).all())
         rules.append(Rule(model.item_ids[given], model.item_ids[then], probability, priors[then], exact))
     return rules
 
 
-def _profiles(model: FactorModel) -> Tensor:
-    """Vectors (items, T) whose inner products are the items' covariances over the users, generosity mostly aside."""
-    users, likes = model.user_factors, model.item_factors
-    covariance = torch.cov(users.T.double(), correction=0).reshape(likes.shape[1], -1)
-    values, vectors = torch.linalg.eigh(covariance)
-    profiles = likes @ (vectors * values.clamp_min(0).sqrt()).to(likes)
-    generosity = torch.nn.functional.normalize(reliability(model) @ profiles, dim=0)
-    return profiles - _GENEROSITY_REMOVED * (profiles @ generosity)[:, None] * generosity
-
-
 def _ranked_pairs(model: FactorModel, antecedents: Tensor | None, partners: int, min_support: int) -> list[Pair]:
     """The best ``partners`` of each of the ``antecedents``, or of each usable item. The most telling come first."""
-    profiles = _profiles(model)
+    profiles = profiles_of(model)
     spread = profiles.norm(dim=1)
     directions = profiles / spread.clamp_min(1e-9)[:, None]
     weights = spread.sqrt() * reliability(model)
@@ -167,6 +169,20 @@ def _ranked_pairs(model: FactorModel, antecedents: Tensor | None, partners: int,
             strict=True,
         )
     return [(given_row, then_row) for score, given_row, then_row in sorted(found, reverse=True) if score > 0]
+
+
+def _ranked_links(model: FactorModel, antecedents: Tensor | None, partners: int, min_support: int) -> list[Pair]:
+    """``_ranked_pairs`` for the ranking model, whose rules are its strongest links between well-known items."""
+    assert model.links is not None
+    links = model.links.weights
+    given, then = links.owners().long(), links.columns.long()
+    usable = model.item_support >= min_support
+    wanted = usable[given] if antecedents is None else torch.isin(given, antecedents)
+    trust = reliability(model)
+    scores = links.values * trust[given] * trust[then] * (wanted & usable[then])
+    best = scores.topk(min(len(scores), partners if antecedents is not None else partners * len(usable)))
+    places = best.indices[best.values > 0]
+    return list(zip(given[places].tolist(), then[places].tolist(), strict=True))
 
 
 def _varied(ranked: list[Pair], n: int) -> list[Pair]:
@@ -194,7 +210,8 @@ def judge_rules(
         liked: The lowest rating that is a like. By default three quarters up the scale.
 
     Returns:
-        The rules with their ``support``, ``confidence`` and ``base_rate``.
+        The rules with their ``support``, ``confidence`` and ``base_rate``, in the same order. To put the best proven
+        first, sort by ``sure_lift``.
 
     Example:
         >>> import kmtorch
@@ -206,23 +223,36 @@ def judge_rules(
         >>> rule.support > 0 and rule.lift > 1
         True
     """
-    threshold = liking_threshold(model, liked)
     sets = [as_ratings(part) for part in (held_out, known) if part is not None]
-    # Users whom the model does not know count too, so all are numbered afresh.
-    user_ids = list(dict.fromkeys(user for ratings in sets for user in ratings.user_ids))
+    # Users whom the model does not know count too, so they are numbered after its own.
+    user_ids = list(dict.fromkeys([*model.user_ids, *(user for ratings in sets for user in ratings.user_ids)]))
     renumbered = replace(model, user_ids=user_ids)
-    parts = [rows_of(renumbered, ratings) for ratings in sets]
-    fans = torch.cat([part.users[part.values >= threshold] for part in parts])
-    favourites = torch.cat([part.items[part.values >= threshold] for part in parts])
-    test = parts[0]
+    parts = [(rows_of(renumbered, ratings), likes_in(model, ratings, liked)) for ratings in sets]
+    fans = torch.cat([part.users[likes] for part, likes in parts])
+    favourites = torch.cat([part.items[likes] for part, likes in parts])
+    test, test_likes = parts[0]
+    trained = model.rated.transposed(len(model.item_ids)) if model.for_lists else None
+    threshold = liking_threshold(model, liked)
+    least_strength = float(model.scale.to_probabilities(model.item_factors.new_tensor([threshold]))) - 1e-6
     judged = []
     for rule in rules:
         given, then = known_items(model, [rule.antecedent, rule.consequent]).tolist()
-        rated = (test.items == then).nonzero()[:, 0]
-        likes = test.values[rated] >= threshold
-        cases = likes[torch.isin(test.users[rated], fans[favourites == given])]
-        judged.append(replace(rule, support=len(cases), confidence=_share(cases), base_rate=_share(likes)))
+        is_fan = _marked(fans[favourites == given], len(user_ids))
+        likes = _marked(test.users[(test.items == then) & test_likes], len(user_ids))
+        if trained is None:
+            tested = _marked(test.users[test.items == then], len(user_ids))
+        else:
+            # A log has no dislikes. Everyone who lacked the consequent is a case, and could have picked it.
+            tested = ~_marked(trained.part(slice(then, then + 1), likes.device).columns, len(user_ids))
+            pickers = trained.part(slice(given, given + 1), likes.device)
+            is_fan[pickers.columns[pickers.values >= least_strength]] = True
+        cases = likes[tested & is_fan]
+        judged.append(replace(rule, support=len(cases), confidence=_share(cases), base_rate=_share(likes[tested])))
     return judged
+
+
+def _marked(users: Tensor, n_users: int) -> Tensor:
+    return torch.zeros(n_users, dtype=torch.bool, device=users.device).index_fill_(0, users.long(), True)
 
 
 def _share(flags: Tensor) -> float | None:

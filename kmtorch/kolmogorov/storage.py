@@ -14,11 +14,14 @@ from torch import Tensor
 from kmtorch import __version__
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import PathLike, atomic, digest
-from kmtorch.kolmogorov.factors import Factors, RatingScale
+from kmtorch.kolmogorov.factors import Factors
+from kmtorch.kolmogorov.links import Links
+from kmtorch.kolmogorov.scales import PickScale, RatingScale
 from kmtorch.solvers.sparse import SparseRows
 
 FORMAT = "kmtorch-model"
 VERSION = 1
+VERSION_FOR_LISTS = 2  # Adds the picks and the links. Models of ratings stay readable by earlier releases.
 FILE_NAME = "model.safetensors"
 
 
@@ -33,6 +36,8 @@ def save(model: Factors, path: PathLike) -> None:
         "user_ids": model.user_ids,
         "item_ids": model.item_ids,
     }
+    if isinstance(model.scale, PickScale):
+        description["picks"] = {"stars": model.scale.stars, "typical": model.scale.typical}
     tensors = {
         # A tensor, because the safetensors header is limited in size.
         "description": torch.from_numpy(np.frombuffer(json.dumps(description).encode(), np.uint8).copy()),
@@ -41,8 +46,20 @@ def save(model: Factors, path: PathLike) -> None:
         "rated_pointers": model.rated.pointers,
         "rated_items": model.rated.columns,
     }
+    if model.for_lists:
+        tensors["rated_strengths"] = model.rated.values
+    if model.links is not None:
+        tensors |= {
+            "link_pointers": model.links.shares.pointers,
+            "link_items": model.links.shares.columns,
+            "link_shares": model.links.shares.values,
+            "link_scales": model.links.scales,
+            "user_totals": model.links.totals,
+            "taste_scales": model.links.taste_scales,
+        }
+    version = VERSION_FOR_LISTS if model.for_lists else VERSION
     tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
-    header = {"format": FORMAT, "version": str(VERSION), "written_by": __version__, "sha256": digest(tensors)}
+    header = {"format": FORMAT, "version": str(version), "written_by": __version__, "sha256": digest(tensors)}
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, header))
 
@@ -73,9 +90,10 @@ def read_fields(path: PathLike) -> dict[str, Any]:
 def _check_header(header: dict[str, str], file: Path) -> None:
     if header.get("format") != FORMAT:
         raise InputError(f"{file} is a safetensors file, but not a kmtorch model.")
-    if header.get("version") != str(VERSION):
+    if header.get("version") not in (str(VERSION), str(VERSION_FOR_LISTS)):
         raise InputError(
-            f"{file} has format version {header.get('version')}, and this kmtorch reads {VERSION}. Upgrade kmtorch."
+            f"{file} has format version {header.get('version')}, and this kmtorch reads up to {VERSION_FOR_LISTS}. "
+            "Upgrade kmtorch."
         )
 
 
@@ -102,10 +120,40 @@ def _fields(tensors: dict[str, Tensor], description: dict[str, Any]) -> dict[str
         "noise": float(description["noise"]),
         "info": description["info"],
     }
+    if "picks" in description:
+        fields["scale"] = _pick_scale(description["picks"])
+        fields["rated"] = SparseRows(pointers, rated, _checked(tensors["rated_strengths"], len(rated), users))
+    if "link_pointers" in tensors:
+        fields["links"] = _links(tensors, users, items)
     if description["levels"] is not None:
         _require(1 <= description["levels"] <= 64, "its number of levels is out of range")
         fields["levels"] = int(description["levels"])
     return fields
+
+
+def _pick_scale(picks: dict[str, Any]) -> PickScale:
+    if picks["stars"] is not None:
+        lowest, highest = map(float, picks["stars"])
+        return PickScale(stars=(lowest, highest))
+    _require(picks["typical"] > 0, "its typical count is not positive")
+    return PickScale(typical=float(picks["typical"]))
+
+
+def _links(tensors: dict[str, Tensor], users: Tensor, items: Tensor) -> Links:
+    pointers, columns = tensors["link_pointers"], tensors["link_items"]
+    _check_rows(pointers, columns, len(items), len(items))
+    return Links(
+        shares=SparseRows(pointers, columns, _checked(tensors["link_shares"], len(columns), items)),
+        scales=_checked(tensors["link_scales"], len(items), items),
+        totals=_checked(tensors["user_totals"], len(users), items),
+        taste_scales=_checked(tensors["taste_scales"], items.shape[1], items),
+    )
+
+
+def _checked(vector: Tensor, length: int, like: Tensor) -> Tensor:
+    _require(vector.shape == (length,) and vector.dtype == like.dtype, "its shapes disagree")
+    _require(vector.isfinite().all(), "it holds NaN")
+    return vector
 
 
 def _check_factors(users: Tensor, items: Tensor, n_users: int, n_items: int) -> None:

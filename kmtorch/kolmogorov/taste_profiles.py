@@ -7,7 +7,7 @@ from torch import Tensor
 from kmtorch.core.checks import check_integer
 from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.kolmogorov.relations import as_kolmogorov
-from kmtorch.kolmogorov.rules import reliability
+from kmtorch.kolmogorov.similarity import reliability
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def describe_tastes(model: FactorModel, n: int = 6) -> list[Taste]:
         n: The most items to give as a taste's likes, and as its dislikes.
 
     Returns:
-        A ``Taste`` for each, the heaviest first.
+        A ``Taste`` for each that all users share, the heaviest first.
 
     Example:
         >>> import kmtorch
@@ -60,23 +60,40 @@ def describe_tastes(model: FactorModel, n: int = 6) -> list[Taste]:
     masses = as_kolmogorov(model).user_factors.mean(0)
     likes = model.item_factors
     trust = reliability(model)
+    breadths = trust @ likes / trust.sum()
+    liked, disliked = _most_picked(model, n) if model.for_lists else _most_telling(model, trust, n)
+    order = masses.argsort(descending=True, stable=True).tolist()
+    return [Taste(k, float(masses[k]), float(breadths[k]), liked[k], disliked[k]) for k in order]
+
+
+def _most_picked(model: FactorModel, n: int) -> tuple[list[list[str]], list[list[str]]]:
+    """A taste of the ranking model has few items, and dislikes none."""
+    return _leading_items(model, model.item_factors, n), [[] for _ in model.item_factors.T]
+
+
+def _most_telling(model: FactorModel, trust: Tensor, n: int) -> tuple[list[list[str]], list[list[str]]]:
+    """Each taste's likes and dislikes that set it apart from the others."""
+    likes = model.item_factors
     weights = trust[:, None].square()
-    excess = _beyond_quality(likes, masses, weights)
+    excess = beyond_generosity(model)
     # Among the many items that a binary event treats alike, those that its own users choose to rate tell the most.
     audiences = _centred(model.item_audiences(), weights)
     spread = (weights * audiences.square()).sum(0).div(weights.sum()).sqrt()
     chosen = (audiences / spread.clamp_min(1e-9)).sigmoid()
     liked = _leading_items(model, excess * weights * chosen.square() * (likes > 0.5), n)
     disliked = _leading_items(model, -excess * weights * (1 - chosen) * (likes < 0.5), n)
-    breadths = trust @ likes / trust.sum()
-    order = masses.argsort(descending=True, stable=True).tolist()
-    return [Taste(k, float(masses[k]), float(breadths[k]), liked[k], disliked[k]) for k in order]
+    return liked, disliked
 
 
-def _beyond_quality(likes: Tensor, masses: Tensor, weights: Tensor) -> Tensor:
-    """Every generous taste likes poor items more than the others do, so that trend is taken out: (items, T)."""
+def beyond_generosity(model: FactorModel) -> Tensor:
+    """How much more each taste likes each item (items, T) than it likes others of that quality.
+
+    A generous taste likes everything, and poor items most of all when set against the other tastes.
+    """
+    likes = model.item_factors
+    weights = reliability(model)[:, None].square()
     excess = _centred(likes, weights)
-    quality = _centred((likes @ masses)[:, None], weights)
+    quality = _centred((likes @ model.user_factors.mean(0))[:, None], weights)
     trend = (weights * quality * excess).sum(0) / (weights * quality.square()).sum().clamp_min(1e-9)
     return excess - trend * quality
 

@@ -114,6 +114,8 @@ def _parse(texts: pa.Array, decimal: str | None, refuse: Callable[[NDArray[np.bo
 
 def to_times(column: pa.ChunkedArray) -> NDArray[np.float64] | None:
     """Numbers that sort as the times do; None unless all cells are numbers, or all are ISO 8601 dates."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
         column = pc.utf8_trim_whitespace(column)
     for kind in (pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC")):

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from kmtorch.core.errors import InputError
+from kmtorch.ratings.cells import is_number
 
 MAX_LINE = 1 << 20
 SEPARATORS = {"::": "'::'", "\t": "tab", ";": "semicolon", ",": "comma", "|": "'|'", " ": "space"}
@@ -34,6 +35,11 @@ class Record:
     def filled(self) -> list[str]:
         """The cells, without the empty ones at the end."""
         return self.cells[: max(k for k, cell in enumerate(self.cells) if cell) + 1]
+
+
+def _has_numbers(lines: list[str], place: int) -> bool:
+    """Whether, split at spaces, most lines have a number as cell number ``place``, counted from 1."""
+    return 2 * sum(is_number("".join(line.split()[place - 1 : place])) for line in lines) >= len(lines)
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,13 @@ class Delimited:
             # Padding and titles hold spaces too, so a space counts only where nothing else will do.
             return candidate != " " and share >= 0.5, share, max(counts) > 1 if not share else 0
 
-        return cls(content, name, max(SEPARATORS, key=score))
+        best = max(SEPARATORS, key=score)
+        fits = score(best)[1] >= 0.5
+        if width > 2 and (not fits or (best == " " and not _has_numbers(lines, width))):
+            pairs = cls.sniff(content, name, 2)  # A log may have two columns, whose names may hold spaces.
+            if 2 * sum(len(record.filled) == 2 for record in pairs.head()) > len(lines):
+                return pairs
+        return cls(content, name, best)
 
     def _lines(self) -> Iterator[str]:
         text = io.TextIOWrapper(io.BytesIO(self.content), encoding="utf-8", newline="")

@@ -1,6 +1,7 @@
 """The columns of a long table, from a text file, Parquet or Python, before they are interpreted."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,23 +11,33 @@ from kmtorch.core.errors import InputError
 from kmtorch.ratings.cells import Place
 from kmtorch.ratings.delimited import SEPARATORS, Delimited
 from kmtorch.ratings.ids import id_text
-from kmtorch.ratings.layout import ROLES, ColumnChoice, assign_roles, detect_layout
+from kmtorch.ratings.layout import ROLES, ColumnChoice, assign_roles, detect_layout, role_of
 
 MAX_ROWS = 2**31 - 1
 
 
 @dataclass(frozen=True)
 class Frame:
-    """``columns`` in the order of ``ROLES``, a way to name a row in a message, and ``notes`` on what was detected."""
+    """The ``columns`` by role, a way to name a row in a message, and ``notes`` on what was detected.
 
-    columns: list[pa.ChunkedArray]
+    ``labels`` has each role's name in the source. ``sure`` says that the user, or a name, chose the rating column.
+    """
+
+    columns: dict[str, pa.ChunkedArray]
     place: Place
     name: str
     notes: list[str] = field(default_factory=list)
+    labels: dict[str, str] = field(default_factory=dict)
+    sure: bool = True
+
+    @property
+    def origin(self) -> str:
+        roles = ", ".join(role if label == role else f"{role}={label}" for role, label in self.labels.items())
+        return f"{self.name}: {'; '.join(filter(None, [*self.notes[:1], roles, *self.notes[1:]]))}"
 
 
-def _roles(labels: list[str]) -> str:
-    return ", ".join(role if label == role else f"{role}={label}" for role, label in zip(ROLES, labels, strict=False))
+def _is_sure(labels: dict[str, str], columns: ColumnChoice | None) -> bool:
+    return columns is not None or role_of(labels.get("rating", "rating")) is not None
 
 
 def separator_note(text: Delimited) -> str:
@@ -35,11 +46,14 @@ def separator_note(text: Delimited) -> str:
 
 def from_text(text: Delimited, needed: int, columns: ColumnChoice | None, header: bool | None) -> Frame:
     layout = detect_layout(text.head(), text.name, needed, columns, header)
-    cells = text.columns(layout.first_line, layout.widths, layout.places, needed)
-    notes = [separator_note(text), _roles(layout.labels)]
+    keys = len(layout.places.keys() - {"timestamp"})
+    cells = text.columns(layout.first_line, layout.widths, list(layout.places.values()), keys)
+    notes = [separator_note(text)]
     if layout.skipped:
         notes.append(f"{layout.skipped} title line{'s' * (layout.skipped > 1)} skipped")
-    return Frame(cells, lambda row: text.place(layout.first_line, row), text.name, notes)
+    by_role = dict(zip(layout.places, cells, strict=True))
+    place = partial(text.place, layout.first_line)
+    return Frame(by_role, place, text.name, notes, layout.labels, _is_sure(layout.labels, columns))
 
 
 def from_parquet(content: bytes, name: str, needed: int, columns: ColumnChoice | None) -> Frame:
@@ -50,12 +64,12 @@ def from_parquet(content: bytes, name: str, needed: int, columns: ColumnChoice |
         if file.metadata.num_rows > MAX_ROWS:
             raise InputError(f"{name} has more rows than the limit of {MAX_ROWS:,}.")
         names = [column for column in file.schema_arrow.names if not column.startswith("__index_level")]
-        labels = [names[k] for k in assign_roles(names, needed, name, columns, named=True)]
-        table = file.read(labels)
-        cells = [_plain(table[label]) for label in labels]
+        labels = {role: names[k] for role, k in assign_roles(names, needed, name, columns, named=True).items()}
+        table = file.read(list(labels.values()))
+        cells = {role: _plain(table[label]) for role, label in labels.items()}
     except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
         raise InputError(f"{name} is a damaged Parquet file: {error}") from error
-    return Frame(cells, lambda row: f"{name}, row {row + 1}", name, ["Parquet", _roles(labels)])
+    return Frame(cells, lambda row: f"{name}, row {row + 1}", name, ["Parquet"], labels, _is_sure(labels, columns))
 
 
 def from_python(source: Any, needed: int, columns: ColumnChoice | None) -> Frame:
@@ -72,13 +86,15 @@ def from_python(source: Any, needed: int, columns: ColumnChoice | None) -> Frame
     else:
         arrays = list(source) if isinstance(source, tuple) else _transposed(source, name)
         keys, named = [f"column {k + 1}" for k in range(len(arrays))], False
-    if len(keys) < needed:
+    if len(keys) < 2:
         raise InputError(f"{name} needs the columns {', '.join(ROLES[:needed])}, but has only {len(keys)}.")
     places = assign_roles([str(key) for key in keys], needed, name, columns, named)
-    cells = [_column(arrays[k], f"{name}, {keys[k]}") for k in places]
-    if len({len(column) for column in cells}) > 1:
-        raise InputError(f"the columns of {name} differ in length: {[len(column) for column in cells]}.")
-    return Frame(cells, lambda row: f"{name}, row {row}", name, [_roles([str(keys[k]) for k in places])])
+    cells = {role: _column(arrays[k], f"{name}, {keys[k]}") for role, k in places.items()}
+    lengths = [len(column) for column in cells.values()]
+    if len(set(lengths)) > 1:
+        raise InputError(f"the columns of {name} differ in length: {lengths}.")
+    labels = {role: str(keys[k]) for role, k in places.items()}
+    return Frame(cells, lambda row: f"{name}, row {row}", name, [], labels, _is_sure(labels, columns))
 
 
 def _transposed(rows: Any, name: str) -> list[Any]:

@@ -36,6 +36,14 @@ def in_order(ids: Iterable[str]) -> list[str]:
     return sorted(sorted(set(ids)), key=len)
 
 
+def grouped(users: Iterable[str], items: Iterable[str]) -> dict[str, list[str]]:
+    """The items of each user, from pairs."""
+    lists: dict[str, list[str]] = {}
+    for user, item in zip(users, items, strict=True):
+        lists.setdefault(user, []).append(item)
+    return lists
+
+
 class IdIndex:
     """From ids to rows."""
 

@@ -10,8 +10,9 @@ from kmtorch.ratings.cells import is_number
 from kmtorch.ratings.delimited import Record
 
 ROLES = ("user", "item", "rating", "timestamp")
-ColumnChoice = Sequence[str | int]
+ColumnChoice = Sequence[str | int | None]
 
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _NAMES = {
     "user": "user uid u customer reviewer member rater person client viewer reader subject respondent profile",
     "item": "item iid i movie film product book isbn asin song track joke article game anime recipe business beer "
@@ -34,10 +35,13 @@ def role_of(name: str) -> tuple[str, int] | None:
     return None
 
 
-def assign_roles(names: Sequence[str], needed: int, where: str, columns: ColumnChoice | None, named: bool) -> list[int]:
-    """The places of the first ``needed`` roles, and of the timestamp if ratings are needed and it is there."""
+def assign_roles(
+    names: Sequence[str], needed: int, where: str, columns: ColumnChoice | None, named: bool
+) -> dict[str, int]:
+    """The place of each role that has a column. With ``needed`` 2, only the user and the item are looked for."""
+    roles = ROLES if needed > 2 else ROLES[:2]
     if columns is not None:
-        return _explicit(names, needed, where, columns, named)
+        return _explicit(names, roles, where, columns, named)
     advice = "Name them with the option columns, in the order user, item, rating (data.columns=[...])."
     if not named:
         if len(names) > len(ROLES):
@@ -46,7 +50,7 @@ def assign_roles(names: Sequence[str], needed: int, where: str, columns: ColumnC
                 "For a matrix with one row per user, set the option wide (data.wide=true), "
                 "and missing to the mark of a missing rating. For Jester, data=jester sets both."
             )
-        return list(range(len(names) if needed > 2 else needed))
+        return dict(zip(roles, range(len(names)), strict=False))
     guesses = [role_of(name) for name in names]
     found: dict[str, int] = {}
     for role in ROLES:
@@ -59,64 +63,70 @@ def assign_roles(names: Sequence[str], needed: int, where: str, columns: ColumnC
             found[role] = ranked[0][1]
     missing = [role for role in ROLES[:needed] if role not in found]
     spare = [k for k, name in enumerate(names) if guesses[k] is None and name and not name.startswith("Unnamed: ")]
-    in_order = all(place == ROLES.index(role) for role, place in found.items())
+    if "rating" in missing and len(spare) == len(missing) - 1:
+        missing.remove("rating")  # A log.
+    in_order = all(place == ROLES.index(role) for role, place in found.items() if role != "timestamp")
     if missing and not (len(spare) == len(missing) and (in_order or len(missing) == 1)):
         raise InputError(
             f"{where}: cannot tell the {' and '.join(missing)} among the columns {list(names)[:20]}. {advice}"
         )
     found |= dict(zip(missing, spare, strict=False))
-    return [found[role] for role in (ROLES if needed > 2 else ROLES[:needed]) if role in found]
+    return {role: found[role] for role in roles if role in found}
 
 
-def _explicit(names: Sequence[str], needed: int, where: str, columns: ColumnChoice, named: bool) -> list[int]:
-    if isinstance(columns, str) or not isinstance(columns, Sequence) or not needed <= len(columns) <= len(ROLES):
-        raise InputError(f"columns must list the {', '.join(ROLES[:needed])} columns, not {columns!r}.")
-    places = []
-    for column in columns if needed > 2 else columns[:needed]:
+def _explicit(
+    names: Sequence[str], roles: Sequence[str], where: str, columns: ColumnChoice, named: bool
+) -> dict[str, int]:
+    listed = isinstance(columns, Sequence) and not isinstance(columns, str)
+    if not listed or not 2 <= len(columns) <= len(ROLES) or None in columns[:2]:
+        raise InputError(f"columns must list the {', '.join(roles[:3])} columns, not {columns!r}.")
+    places = {}
+    for role, column in zip(roles, columns, strict=False):
         if isinstance(column, int) and 0 <= column < len(names):
-            places.append(column)
+            places[role] = column
         elif named and str(column) in names:
-            places.append(list(names).index(str(column)))
-        else:
-            raise unknown(
-                f"column of {where}", column, [*names[: 30 * named], f"a position from 0 to {len(names) - 1}"]
-            )
-    if len(set(places)) < len(places):
+            places[role] = list(names).index(str(column))
+        elif column is not None:
+            valid = [*(names[:30] if named else ()), f"a position from 0 to {len(names) - 1}"]
+            raise unknown(f"column of {where}", column, valid)
+    if len(set(places.values())) < len(places):
         raise InputError(f"columns names one column twice: {list(columns)}.")
     return places
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The data start at ``first_line``, below ``skipped`` rows of title. ``places`` follow the order of ``ROLES``."""
+    """The data start at ``first_line``, below ``skipped`` rows of title. ``places`` and ``labels`` are by role."""
 
     first_line: int
     skipped: int
     widths: tuple[int, int]
-    places: list[int]
-    labels: list[str]
+    places: dict[str, int]
+    labels: dict[str, str]
 
 
 def detect_layout(
     head: list[Record], name: str, needed: int, columns: ColumnChoice | None, header: bool | None
 ) -> Layout:
     """Find the table in the first rows of a file."""
-    start = next((k for k, record in enumerate(head) if not _is_title(record, head[k + 1 :], needed, columns)), 0)
+    pairs_only = 2 * sum(len(record.filled) == 2 for record in head) > sum(len(record.filled) > 1 for record in head)
+    width = 2 if pairs_only else needed
+    start = next((k for k, record in enumerate(head) if not _is_title(record, head[k + 1 :], width, columns)), 0)
     top, below = head[start], head[start + 1 :]
-    named = _is_header(top, below, name, needed, columns) if header is None else header
+    named = _is_header(top, below, name, width, columns) if header is None else header
     if named and not below:
         raise InputError(f"{name} has a header on line {top.line}, but no rows.")
     if named:
         names, widest = top.filled, len(top.cells)
     else:
         usual = Counter(len(record.filled) for record in head[start:]).most_common(1)[0][0]
-        names = [f"column {k + 1}" for k in range(max(usual, needed))]
+        names = [f"column {k + 1}" for k in range(max(usual, width))]
         widest = max(len(names), Counter(len(record.cells) for record in head[start:]).most_common(1)[0][0])
-    if len(names) < needed:
+    if len(names) < width:
         raise InputError(f"{name}, line {top.line}: expected {', '.join(ROLES[:needed])} but found only {names}.")
     places = assign_roles(names, needed, name, columns, named)
     first_line = top.last_line + 1 if named else top.line
-    return Layout(first_line, start, (len(names), widest), places, [names[k] for k in places])
+    return Layout(first_line, start, (len(names), widest), places, {role: names[k] for role, k in places.items()})
 
 
 def _names_roles(record: Record, columns: ColumnChoice | None) -> bool:
@@ -140,7 +150,7 @@ def _is_title(record: Record, below: list[Record], needed: int, columns: ColumnC
 def _is_header(top: Record, below: list[Record], name: str, needed: int, columns: ColumnChoice | None) -> bool:
     if _names_roles(top, columns):
         return True
-    if any(map(is_number, top.cells)):
+    if any(is_number(cell) or _ISO_DATE.match(cell) for cell in top.cells):
         return False
     pairs = [(k, row.cells[k]) for row in below for k in range(min(len(row.cells), len(top.cells)))]
     if any(cell and cell == top.cells[k] for k, cell in pairs):

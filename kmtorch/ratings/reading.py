@@ -1,6 +1,7 @@
 """Reading ratings, and pairs to predict."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -15,6 +16,8 @@ from kmtorch.core.errors import InputError, unknown
 from kmtorch.io.sources import read_bytes, to_utf8
 from kmtorch.ratings.cells import MAX_RATING, to_ids, to_numbers, to_times
 from kmtorch.ratings.delimited import Delimited
+from kmtorch.ratings.duplicates import DUPLICATE_RULES, merge_duplicates
+from kmtorch.ratings.feedback import FEEDBACKS, check_counts, doubt_about, holds_times
 from kmtorch.ratings.frames import Frame, from_parquet, from_python, from_text
 from kmtorch.ratings.layout import ColumnChoice
 from kmtorch.ratings.movielens import locate
@@ -22,8 +25,6 @@ from kmtorch.ratings.table import Ratings
 from kmtorch.ratings.wide import from_wide_array, from_wide_text
 
 RATING_FILES = ("ratings.csv", "ratings.dat", "u.data")
-
-DUPLICATE_RULES = ("last", "first", "mean", "error")
 
 
 def read_ratings(
@@ -36,29 +37,34 @@ def read_ratings(
     encoding: str | None = None,
     member: str | None = None,
     scale: Sequence[float] | None = None,
-    duplicates: str = "last",
+    duplicates: str | None = None,
     wide: bool = False,
     missing: float | str | None = None,
     id_column: bool | None = None,
+    feedback: str | None = None,
 ) -> Ratings:
-    """Read ratings from a file, a MovieLens name such as ``"ml-100k"``, or data in memory.
+    """Read ratings or a log from a file, a MovieLens name such as ``"ml-100k"``, or data in memory.
 
     Whatever is left at None is detected, and ``.summary`` says what was found.
 
     Args:
         source: A path or a name; or a DataFrame, a tuple ``(users, items, ratings)``, a sequence of rows, or a SciPy
             sparse matrix.
-        columns: The user, item, rating and optionally timestamp columns, by name or by position from 0.
+        columns: The user, item, rating and optionally timestamp columns, by name or by position from 0. A log
+            has None, or nothing, for the rating.
         header: Whether the first row holds names.
         separator: The text between cells.
         decimal: ``"."`` or ``","``.
         encoding: Needed for code pages other than Western European.
         member: The file to read within a zip archive.
         scale: The lowest and highest possible rating. By default, those that occur.
-        duplicates: For a pair rated twice, keep the ``"last"`` row, the ``"first"``, the ``"mean"``, or ``"error"``.
+        duplicates: For a pair rated twice, keep the ``"last"`` row, the ``"first"``, the ``"mean"`` or the ``"sum"``,
+            or raise an ``"error"``. By default the last rating, or the sum of a log's rows.
         wide: The source is a matrix with one row per user and one column per item.
         missing: In a wide matrix, what marks a missing rating, besides an empty cell and NaN.
         id_column: Whether the first column of a wide file holds user ids.
+        feedback: ``"explicit"`` for ratings, or ``"implicit"`` for a log of clicks, purchases or plays. No rating
+            column, or nothing but ones, means implicit.
 
     Returns:
         A ``Ratings``.
@@ -68,7 +74,9 @@ def read_ratings(
         >>> kmtorch.read_ratings({"user": ["ann", "ann", "bo"], "item": ["007", "7", "7"], "rating": [4.5, 2, 3]})
         <Ratings: 3 ratings from 2 to 4.5, 2 users, 2 items (the dict: user, item, rating)>
     """
-    if duplicates not in DUPLICATE_RULES:
+    if feedback not in (None, *FEEDBACKS):
+        raise unknown("feedback", feedback, FEEDBACKS)
+    if duplicates not in (None, *DUPLICATE_RULES):
         raise unknown("rule for duplicates", duplicates, DUPLICATE_RULES)
     if not wide and (missing is not None or id_column is not None):
         raise InputError("missing and id_column describe a wide matrix; set the option wide too.")
@@ -80,26 +88,69 @@ def read_ratings(
         )
     else:
         frame = _from_file(source, 3, columns, separator, encoding, member, lambda t: from_text(t, 3, columns, header))
-    if not len(frame.columns[0]):
+    if not len(frame.columns["user"]):
         raise InputError(f"{frame.name} holds no ratings.")
-    with ThreadPoolExecutor(1) as helper:
-        numbers = helper.submit(to_numbers, frame.columns[2], frame.place, decimal)
-        users, user_ids = to_ids(frame.columns[0], "user", frame.place)
-        items, item_ids = to_ids(frame.columns[1], "item", frame.place)
-        values = numbers.result()
-    times = to_times(frame.columns[3]) if len(frame.columns) > 3 else None
-    notes = frame.notes + ["timestamps not understood, so not kept"] * (len(frame.columns) > 3 and times is None)
-    ratings = Ratings(users, items, values, user_ids, item_ids, _scale(values, scale, frame), times)
-    ratings = _merge_duplicates(ratings, duplicates, frame)
-    if ratings.duplicates:
-        notes.append(
-            f"{ratings.duplicates:,} duplicate{'s' * (ratings.duplicates > 1)} merged, keeping the {duplicates}"
-        )
-    ratings = replace(ratings, scale=_scale(ratings.values, scale, frame), origin=f"{frame.name}: {'; '.join(notes)}")
+    ratings = _interpreted(frame, feedback, decimal, scale, duplicates)
     del frame
     if len(ratings) > 4_000_000:  # Arrow keeps what it frees, which for a large file is more than the ratings take.
         pa.default_memory_pool().release_unused()
+    if ratings.caveat:
+        warnings.warn(ratings.caveat, stacklevel=2)
     return ratings
+
+
+def _with_times_for_ratings(frame: Frame) -> Frame:
+    """A third column that nothing names as the rating may be the time of a log."""
+    if frame.sure or "timestamp" in frame.columns or not holds_times(frame.columns["rating"]):
+        return frame
+    columns, labels = dict(frame.columns), dict(frame.labels)
+    columns["timestamp"] = columns.pop("rating")
+    labels["timestamp"] = labels.pop("rating")
+    return replace(frame, columns=columns, labels=labels)
+
+
+def _interpreted(
+    frame: Frame, feedback: str | None, decimal: str | None, scale: Sequence[float] | None, duplicates: str | None
+) -> Ratings:
+    frame = _with_times_for_ratings(frame)
+    columns, notes = frame.columns, list(frame.notes)
+    if "rating" not in columns and feedback == "explicit":
+        raise InputError(f"{frame.name} has no rating column, so its feedback cannot be explicit.")
+    with ThreadPoolExecutor(1) as helper:
+        numbers = helper.submit(to_numbers, columns["rating"], frame.place, decimal) if "rating" in columns else None
+        users, user_ids = to_ids(columns["user"], "user", frame.place)
+        items, item_ids = to_ids(columns["item"], "item", frame.place)
+        values = np.ones(len(users)) if numbers is None else numbers.result()
+    times = to_times(columns["timestamp"]) if "timestamp" in columns else None
+    if "timestamp" in columns and times is None:
+        notes.append("timestamps not understood, so not kept")
+
+    span = _scale(values, scale, frame)
+    stated_log = numbers is None or feedback == "implicit"
+    is_log = stated_log or (feedback is None and span == (1, 1))
+    if is_log:
+        check_counts(values, frame.place)
+    ratings = Ratings(
+        users, items, values, user_ids, item_ids, span, times, feedback="implicit" if is_log else "explicit"
+    )
+    rule = duplicates or ("sum" if stated_log else "last")
+    ratings = merge_duplicates(ratings, rule, frame.place)
+    if ratings.duplicates:
+        notes.append(f"{ratings.duplicates:,} duplicate{'s' * (ratings.duplicates > 1)} merged, keeping the {rule}")
+    if is_log and not ratings.values.all():
+        picked = ratings.values > 0
+        notes.append(f"{int((~picked).sum()):,} with a count of 0 left out")
+        ratings = replace(ratings.select(picked), duplicates=ratings.duplicates)
+        if not len(ratings):
+            raise InputError(f"{frame.name} holds no count above 0.")
+
+    doubt = "" if is_log or feedback or scale else doubt_about(ratings.values, ratings.n_users)
+    return replace(
+        ratings,
+        scale=_scale(ratings.values, scale, frame),
+        origin=replace(frame, notes=notes).origin,
+        caveat=doubt and f"{frame.name}: {doubt}",
+    )
 
 
 def read_pairs(
@@ -132,10 +183,10 @@ def read_pairs(
         (['bo', 'ann'], ['tea', 'tea'])
     """
     frame = _from_file(path, 2, columns, separator, encoding, member, lambda t: from_text(t, 2, columns, header))
-    if not len(frame.columns[0]):
+    if not len(frame.columns["user"]):
         raise InputError(f"{frame.name} holds no pairs.")
-    users, user_ids = to_ids(frame.columns[0], "user", frame.place)
-    items, item_ids = to_ids(frame.columns[1], "item", frame.place)
+    users, user_ids = to_ids(frame.columns["user"], "user", frame.place)
+    items, item_ids = to_ids(frame.columns["item"], "item", frame.place)
     return [user_ids[u] for u in users.tolist()], [item_ids[i] for i in items.tolist()]
 
 
@@ -153,7 +204,7 @@ def _from_file(
         return from_parquet(content, name, needed, columns)
     content, found = to_utf8(content, name, encoding)
     frame = split(Delimited.sniff(content, name, needed, separator))
-    return frame if found == "utf-8" else replace(frame, notes=[found, *frame.notes])
+    return frame if found == "utf-8" else replace(frame, notes=[f"{found}; {frame.notes[0]}", *frame.notes[1:]])
 
 
 def _scale(values: np.ndarray, scale: Sequence[float] | None, frame: Frame) -> tuple[float, float]:
@@ -170,31 +221,6 @@ def _scale(values: np.ndarray, scale: Sequence[float] | None, frame: Frame) -> t
             f"{frame.place(row)}: the rating {values[row]:g} is outside the scale {scale[0]} to {scale[1]}."
         )
     return float(scale[0]), float(scale[1])
-
-
-def _merge_duplicates(ratings: Ratings, rule: str, frame: Frame) -> Ratings:
-    narrow = ratings.n_users * ratings.n_items < 2**31
-    keys = (ratings.users if narrow else ratings.users.astype(np.int64)) * ratings.n_items + ratings.items
-    if (keys[1:] > keys[:-1]).all():
-        return ratings
-    ordered = np.sort(keys)
-    repeated = ordered[1:] == ordered[:-1]
-    if not repeated.any():
-        return ratings
-    order = np.argsort(keys, kind="stable")
-    if rule == "error":
-        later = np.flatnonzero(repeated)[order[1:][repeated].argmin()]
-        first, second = int(order[later]), int(order[later + 1])
-        user, item = ratings.user_ids[ratings.users[first]], ratings.item_ids[ratings.items[first]]
-        raise InputError(f"{frame.place(second)}: user {user!r} already rated item {item!r} ({frame.place(first)}).")
-    starts = np.flatnonzero(np.r_[True, ~repeated])
-    ends = np.r_[starts[1:], len(keys)]
-    kept = order[starts if rule == "first" else ends - 1]
-    if rule == "mean":
-        ratings.values[kept] = np.add.reduceat(ratings.values[order], starts) / (ends - starts)
-    keep = np.zeros(len(keys), bool)
-    keep[kept] = True
-    return replace(ratings.select(keep), duplicates=len(keys) - len(kept))
 
 
 def as_ratings(source: Any) -> Ratings:

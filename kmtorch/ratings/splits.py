@@ -37,13 +37,25 @@ def _per_user(ratings: Ratings, fraction: float, seed: int) -> Mask:
     return within < np.minimum(np.floor(fraction * counts + 0.5), counts - 1)[ratings.users]
 
 
-def _temporal(ratings: Ratings, fraction: float, seed: int) -> Mask:
+def _times(ratings: Ratings, split: str) -> NDArray[np.float64]:
     if ratings.timestamps is None:
         raise InputError(
-            "a temporal split needs a timestamp column of numbers or ISO 8601 dates; these ratings have none."
+            f"a {split} split needs a timestamp column of numbers or ISO 8601 dates; these ratings have none."
         )
+    return ratings.timestamps
+
+
+def _leave_last_out(ratings: Ratings, fraction: float, seed: int) -> Mask:
+    order = np.lexsort((_shuffled_ranks(ratings, seed), _times(ratings, "leave_last_out"), ratings.users))
+    counts = np.bincount(ratings.users)
     held = np.zeros(len(ratings), bool)
-    held[np.lexsort((_shuffled_ranks(ratings, seed), -ratings.timestamps))[: _count(ratings, fraction)]] = True
+    held[order[counts.cumsum() - 1][counts > 1]] = True
+    return held
+
+
+def _temporal(ratings: Ratings, fraction: float, seed: int) -> Mask:
+    held = np.zeros(len(ratings), bool)
+    held[np.lexsort((_shuffled_ranks(ratings, seed), -_times(ratings, "temporal")))[: _count(ratings, fraction)]] = True
     return held
 
 
@@ -51,6 +63,7 @@ METHODS: dict[str, Callable[[Ratings, float, int], Mask]] = {
     "random": _random,
     "per_user": _per_user,
     "temporal": _temporal,
+    "leave_last_out": _leave_last_out,
 }
 
 
@@ -60,7 +73,8 @@ def split(ratings: Ratings, method: str = "random", fraction: float = 0.1, seed:
     Args:
         ratings: A rating set.
         method: ``"random"`` draws from all ratings. ``"per_user"`` draws from each user's, and leaves at least one.
-            ``"temporal"`` takes the latest.
+            ``"temporal"`` takes the latest. ``"leave_last_out"`` takes the latest of each user who has two or more,
+            whatever the fraction.
         fraction: The share to hold out.
         seed: Decides the draw, which does not depend on the order of the rows.
 

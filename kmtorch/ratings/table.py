@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmtorch.io.files import PathLike, atomic, write_csv
+from kmtorch.ratings.ids import grouped
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +29,8 @@ class Ratings:
         timestamps: Numbers (N,) that sort as the times do, or None.
         duplicates: How many rows were merged into others.
         origin: Where the set came from, and what was detected there.
+        feedback: ``"explicit"`` for ratings. ``"implicit"`` for a log, whose values are ones or counts.
+        caveat: Why these ratings may really be a log, if they look so and ``feedback`` was not given.
 
     Example:
         >>> import kmtorch
@@ -45,6 +48,8 @@ class Ratings:
     timestamps: NDArray[np.float64] | None = None
     duplicates: int = 0
     origin: str = ""
+    feedback: str = "explicit"
+    caveat: str = ""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -60,8 +65,13 @@ class Ratings:
     @property
     def summary(self) -> str:
         """One line: the counts, the scale and what was detected."""
-        counts = f"{len(self):,} ratings from {self.scale[0]:g} to {self.scale[1]:g}"
-        return f"{counts}, {self.n_users:,} users, {self.n_items:,} items" + f" ({self.origin})" * bool(self.origin)
+        low, high = self.scale
+        if self.feedback == "explicit":
+            values = f"{len(self):,} ratings from {low:g} to {high:g}"
+        else:
+            values = f"a log of {len(self):,} pairs" + (f" with counts from {low:g} to {high:g}" if low < high else "")
+        line = f"{values}, {self.n_users:,} users, {self.n_items:,} items"
+        return f"{line} ({self.origin})" if self.origin else line
 
     def __repr__(self) -> str:
         return f"<Ratings: {self.summary}>"
@@ -69,6 +79,10 @@ class Ratings:
     def pairs(self) -> tuple[list[str], list[str]]:
         """The user id and the item id of each rating."""
         return [self.user_ids[u] for u in self.users.tolist()], [self.item_ids[i] for i in self.items.tolist()]
+
+    def items_by_user(self) -> dict[str, list[str]]:
+        """The item ids of each user."""
+        return grouped(*self.pairs())
 
     def select(self, keep: NDArray[np.bool_]) -> "Ratings":
         """The ratings where ``keep`` is true, on the same scale. Ids left without a rating are dropped."""
@@ -86,7 +100,10 @@ class Ratings:
         return digest.hexdigest()
 
     def save(self, path: PathLike) -> None:
-        """Write ``user,item,rating`` as CSV, with the ids exactly as they are, so that the file reads back alike."""
+        """Write ``user,item,rating`` as CSV, with the ids exactly as they are, so that the file reads back alike.
+
+        Counts read back with ``feedback="implicit"``.
+        """
         with atomic(path, "w") as file:
             write_csv(file, ("user", "item", "rating"), zip(*self.pairs(), self.values.tolist(), strict=True), raw=True)
 

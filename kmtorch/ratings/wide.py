@@ -10,7 +10,7 @@ from kmtorch.ratings.cells import is_number
 from kmtorch.ratings.delimited import Delimited
 from kmtorch.ratings.frames import Frame, separator_note
 from kmtorch.ratings.ids import id_text
-from kmtorch.ratings.layout import role_of
+from kmtorch.ratings.layout import ROLES, role_of
 
 _BLANKS = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "?", "-")
 
@@ -62,10 +62,14 @@ def from_wide_text(text: Delimited, missing: Any, header: bool | None, id_column
     rows, columns = rated.nonzero()
     users = table[rows, 0] if id_column else rows + 1 - top
     items = table[0, columns] if header else columns + 1 - left
-    cells = [pa.chunked_array([pa.array(column)]) for column in (users, items, table[rows, columns])]
+    cells = _by_role(users, items, table[rows, columns])
     return Frame(
         cells, lambda k: f"{text.name}, line {records[rows[k]].line}, column {order[columns[k]] + 1}", text.name, notes
     )
+
+
+def _by_role(*columns: np.ndarray) -> dict[str, pa.ChunkedArray]:
+    return {role: pa.chunked_array([pa.array(column)]) for role, column in zip(ROLES, columns, strict=False)}
 
 
 def _is_text(cell: str) -> bool:
@@ -92,5 +96,5 @@ def from_wide_array(source: Any, missing: Any) -> Frame:
     if hasattr(source, "columns") and hasattr(source, "index"):
         users, items = (np.array([id_text(label) for label in axis]) for axis in (source.index, source.columns))
         users, items = users[rows], items[columns]
-    cells = [pa.chunked_array([pa.array(column)]) for column in (users, items, matrix[rows, columns])]
+    cells = _by_role(users, items, matrix[rows, columns])
     return Frame(cells, lambda k: f"{name}, row {rows[k]}, column {columns[k]}", name, ["one row per user"])

@@ -3,12 +3,14 @@
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+from kmtorch.core.statistics import wilson
 from kmtorch.kolmogorov.explanations import Explanation
 from kmtorch.kolmogorov.model import KolmogorovModel
 from kmtorch.kolmogorov.relations import influence
 from kmtorch.kolmogorov.rules import Rule, pooled
-from kmtorch.kolmogorov.taste_profiles import describe_tastes
+from kmtorch.kolmogorov.taste_profiles import Taste, describe_tastes
 from kmtorch.reports.tables import Table
 
 _CSS = """
@@ -18,14 +20,31 @@ th, td { text-align: left; vertical-align: top; padding: .4rem .6rem; border-bot
 td { overflow-wrap: break-word; max-width: 28rem } th { background: #f1f4f7; position: sticky; top: 0 }
 """
 
+_DIFFERENCES = 3
+
 
 def _percent(share: float | None) -> str | None:
-    return None if share is None else f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
+    """Rounding never gives all or none."""
+    if share is None:
+        return None
+    if share in (0, 1):
+        return "all" if share else "none"
+    if not 0.0005 <= share < 0.995:
+        return ">99%" if share > 0.5 else "<0.1%"
+    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
+
+
+def _span(interval: tuple[float, float] | None) -> str | None:
+    """An upper end that merely cannot be told from 1 must not read as certainty."""
+    if interval is None:
+        return None
+    low, high = interval
+    return f"at least {_percent(min(low, 0.99))}" if high >= 0.995 else f"{_percent(low)} to {_percent(high)}"
 
 
 @dataclass(frozen=True)
 class Narrator:
-    """Writes about a model: ``tastes``, ``rules`` and ``reasons`` each give a ``Table``, and ``page`` joins them.
+    """Writes about a model: ``tastes``, ``rules``, ``because`` and ``reasons`` give a ``Table``; ``page`` joins them.
 
     Attributes:
         model: A Kolmogorov model.
@@ -54,69 +73,101 @@ class Narrator:
     def tastes(self, items_each: int = 6, limit: int | None = None) -> Table:
         """The heaviest ``limit`` tastes, or all, with ``items_each`` likes and dislikes."""
         tastes = describe_tastes(self.model, items_each)
-        rows = [
-            [
-                t.index,
-                _percent(t.mass),
-                _percent(t.breadth),
-                ["Nearly everything"] if t.breadth > 0.97 else [*map(self.name, t.likes)],
-                ["Nearly everything"] if t.breadth < 0.03 else [*map(self.name, t.dislikes)],
-            ]
-            for t in tastes[:limit]
-        ]
-        note = "Mass is the probability for the average user. Breadth is the chance of liking an item."
-        note += f" A taste is {self.model.levels} nested events." * (self.model.levels > 1)
-        note += f" These are the heaviest {len(rows)} of {len(tastes)}." * (len(rows) < len(tastes))
-        return Table(
-            f"{self.unit}s", (self.unit, "Mass", "Breadth", "Typically likes", "Typically dislikes"), rows, note
-        )
+        header = [self.unit, "Mass", "Breadth", "Typically likes", "Typically dislikes"]
+        rows = [self._taste_row(taste) for taste in tastes[:limit]]
+        notes = ["Mass is the probability for the average user. Breadth is the chance of liking an item."]
+        if self.model.for_lists:
+            header, rows = header[:-1], [row[:-1] for row in rows]
+            rest = _percent(1 - sum(taste.mass for taste in tastes))
+            notes.append(f"The other {rest} of the mass is on the tastes of single items, which give the rules.")
+        elif self.model.levels > 1:
+            notes.append(f"A taste is {self.model.levels} nested events.")
+        if len(rows) < len(tastes):
+            notes.append(f"These are the heaviest {len(rows)} of {len(tastes)}.")
+        return Table(f"{self.unit}s", header, rows, " ".join(notes))
+
+    def _taste_row(self, taste: Taste) -> list[Any]:
+        likes = ["Nearly everything"] if taste.breadth > 0.97 else [*map(self.name, taste.likes)]
+        dislikes = ["Nearly everything"] if taste.breadth < 0.03 else [*map(self.name, taste.dislikes)]
+        return [taste.index, _percent(taste.mass), _percent(taste.breadth), likes, dislikes]
 
     def rules(self, rules: Sequence[Rule]) -> Table:
-        """The rules, with their held-out figures if they have been judged."""
+        """The rules. Judged ones come with their held-out figures, and the best proven first."""
+        verb = "picks" if self.model.for_lists else "likes"
+        header = [f"Who {verb}", f"also {verb}", "P(model)", "P(prior)"]
         judged = any(rule.support is not None for rule in rules)
-        header = ["Who likes", "also likes", "P(model)", "P(prior)", "Support", "Confidence", "Base rate", "Lift"]
-        rows = [
-            [
-                *(self.name(rule.antecedent), self.name(rule.consequent)),
-                *("exact" if rule.exact else _percent(rule.probability), _percent(rule.prior), rule.support),
-                *(
-                    _percent(rule.confidence),
-                    _percent(rule.base_rate),
-                    None if rule.lift is None else f"{rule.lift:.2f}",
-                ),
-            ][: 8 if judged else 4]
-            for rule in rules
-        ]
-        note = "P(model) is the model's probability of the second item given the first, and P(prior) that without it."
+        if judged:
+            header += ["Cases", "Confidence, 95% interval", "Base rate", "Lift, at least"]
+        rows = []
+        for rule in sorted(rules, key=lambda rule: -rule.sure_lift):
+            probability = "exact" if rule.exact else _percent(rule.probability)
+            row: list[Any] = [self.name(rule.antecedent), self.name(rule.consequent), probability, _percent(rule.prior)]
+            if judged:
+                lift = f"{rule.sure_lift:.2f}" if rule.sure_lift else None
+                row += [rule.support, _span(rule.interval), _percent(rule.base_rate), lift]
+            rows.append(row)
+        return Table("Rules", header, rows, self._about_rules(rules))
+
+    def _about_rules(self, rules: Sequence[Rule]) -> str:
         if not rules:
-            note = "No two items have enough ratings and vary together. A lower minimum support may find some."
-        elif total := pooled(list(rules)):
-            note += (
-                f" The other columns are from held-out ratings. Over all {total[0]:,} cases, the confidence is "
-                f"{total[1]:.0%} against a base rate of {total[2]:.0%}."
-            )
-        else:
-            note += " No held-out rating has tested these rules."
-        return Table("Rules", header[: 8 if judged else 4], rows, note)
+            return "No two items have enough ratings and vary together. A lower minimum support may find some."
+        note = "P(model) is the model's probability of the second item given the first, and P(prior) that without it."
+        total = pooled(list(rules))
+        if total is None:
+            return f"{note} No held-out rating has tested these rules."
+        cases, confidence, base_rate = total
+        if self.model.for_lists:
+            note += " A case is a user who has the first item, and lacked the second in training."
+        return (
+            f"{note} The other columns are from held-out ratings. For {sum(rule.sure_lift > 1 for rule in rules)} of "
+            f"{len(rules)} rules, the whole interval is above the base rate. Over all {cases:,} cases, the confidence "
+            f"is {_span(wilson(confidence, cases))} against a base rate of {_percent(base_rate)}."
+        )
+
+    def because(self, why: Explanation) -> Table:
+        """The result of ``explain`` in a few lines: the user's own items, and the tastes that set the user apart."""
+        verb = "picked" if self.model.for_lists else "likes"
+        rows = [[f"The user {verb} {self.name(each.item)}", f"{each.contribution:+.3g}"] for each in why.because]
+        typical = self._typical_items()
+        for each in why.differences[:_DIFFERENCES]:
+            strength = f"{_percent(each.mass)} against {_percent(each.average_mass)} on average"
+            rows.append([f"The user has a taste for {typical[each.taste]} ({strength})", f"{each.contribution:+.3g}"])
+        figure = "Score" if self.model.for_lists else "Prediction"
+        notes = [f"{figure}: {why.prediction:.3f}. The average user gets {why.average:.3f}."]
+        if abs(why.generosity) >= 0.005:
+            way = "higher" if why.generosity > 0 else "lower"
+            notes.append(f"The user rates all items of this quality {abs(why.generosity):.2f} {way}.")
+        if why.because and why.differences:
+            notes.append("Items and tastes are two views of the same gain, so they do not add up together.")
+        if not rows:
+            notes.append("Nothing known of this user raises it.")
+        notes += self._about_unknown(why)
+        return Table(f"Why {self.name(why.item)} for user {why.user}", ("Because", "Adds"), rows, " ".join(notes))
 
     def reasons(self, why: Explanation) -> Table:
-        """The result of ``explain``."""
-        typical = {taste.index: taste.likes for taste in describe_tastes(self.model, 2)}
-        rows = [
-            [
-                r.taste,
-                _percent(r.mass),
-                _percent(r.share),
-                f"{r.contribution:.3f}",
-                "; ".join(map(self.name, typical[r.taste])),
-            ]
-            for r in why.reasons
-        ]
-        rows += [["Base", "", "", f"{why.base:.3f}", ""], ["Prediction", "", "", f"{why.prediction:.3f}", ""]]
-        unknown = [side for side, known in (("user", why.known_user), ("item", why.known_item)) if not known]
-        note = " ".join(f"The {side} is unknown, and taken to be an average one." for side in unknown)
+        """The result of ``explain`` as an exact sum."""
+        typical = self._typical_items()
+        digits = 5 if self.model.for_lists else 3
+        rows: list[list[Any]] = []
+        for each in why.reasons:
+            if each.item is None or each.contribution > 0:
+                label = typical[each.taste] if each.item is None else f"That of {self.name(each.item)} itself"
+                rows.append(
+                    [each.taste, _percent(each.mass), _percent(each.share), f"{each.contribution:.{digits}f}", label]
+                )
+        rows.append(["Base", "", "", f"{why.base:.{digits}f}", ""])
+        rows.append(["Prediction", "", "", f"{why.prediction:.{digits}f}", ""])
         header = self.unit, "User's mass", "Item's share", "Adds", "Typical items"
-        return Table(f"Why {self.name(why.item)} for user {why.user}", header, rows, note)
+        title = f"The exact sum for {self.name(why.item)} and user {why.user}"
+        return Table(title, header, rows, " ".join(self._about_unknown(why)))
+
+    def _typical_items(self) -> dict[int, str]:
+        tastes = describe_tastes(self.model, 3)
+        return {taste.index: "; ".join(map(self.name, taste.likes)) or "nothing in particular" for taste in tastes}
+
+    def _about_unknown(self, why: Explanation) -> list[str]:
+        unknown = [side for side, known in (("user", why.known_user), ("item", why.known_item)) if not known]
+        return [f"The {side} is unknown, and taken to be an average one." for side in unknown]
 
     def page(self, tables: Sequence[Table], rules: Sequence[Rule]) -> str:
         """One HTML file that needs no other."""
@@ -124,16 +175,17 @@ class Narrator:
 
         tested = [rule for rule in rules if rule.support]
         with figure(3 if tested else 2) as (canvas, axes):
-            masses = self.model.user_factors.mean(0).cpu()
+            masses = self.model.user_factors.mean(0).tolist()
             axes[0].bar(range(len(masses)), masses, color="#0072b2")
             axes[0].set(xlabel=self.unit, ylabel="Probability for the average user")
-            axes[1].plot(influence(self.model).sort(descending=True).values.cpu(), color="#0072b2")
+            axes[1].plot(influence(self.model).sort(descending=True).values.tolist(), color="#0072b2")
             axes[1].set(xlabel="Items, the most implied first", ylabel="Influence: share of items that imply it")
             if tested:
-                points = [[getattr(rule, name) for rule in tested] for name in ("base_rate", "confidence", "support")]
-                axes[2].scatter(*points[:2], [10 + 90 * n / max(points[2]) for n in points[2]], "#d55e00", alpha=0.6)
-                axes[2].plot([0, 1], [0, 1], color="#888888", linewidth=1)
-                axes[2].set(xlabel="Base rate of the second item", ylabel="Held-out confidence of the rule")
+                for rule in tested:
+                    axes[2].plot([rule.base_rate] * 2, rule.interval, color="#d55e00", alpha=0.4, linewidth=1)
+                    axes[2].plot(rule.base_rate, rule.confidence, "o", color="#d55e00", alpha=0.7)
+                axes[2].axline((0, 0), slope=1, color="#888888", linewidth=1)
+                axes[2].set(xlabel="Base rate of the second item", ylabel="Held-out confidence, 95% interval")
             picture = data_uri(canvas)
         return "\n".join(
             [

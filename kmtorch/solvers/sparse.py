@@ -38,13 +38,49 @@ class SparseRows:
         """Rows of ones, whose values take no memory."""
         return cls(pointers, columns, torch.ones(1, device=columns.device).expand(len(columns)))
 
-    def entries(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """For every entry of the given rows: its row's position in ``rows``, and its column."""
+    def places(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """For every entry of the given rows: its row's position in ``rows``, and its own place among all entries."""
         starts = self.pointers[rows]
         lengths = self.pointers[rows + 1] - starts
         owner = torch.repeat_interleave(lengths)
-        places = torch.arange(len(owner), device=rows.device) + (starts - lengths.cumsum(0) + lengths)[owner]
+        return owner, torch.arange(len(owner), device=rows.device) + (starts - lengths.cumsum(0) + lengths)[owner]
+
+    def entries(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """For every entry of the given rows: its row's position in ``rows``, and its column."""
+        owner, places = self.places(rows)
         return owner, self.columns[places].long()
+
+    def transposed(self, n_columns: int) -> "SparseRows":
+        """The same entries, grouped by column."""
+        return SparseRows.from_entries(self.columns, self.owners(), self.values, n_columns)
+
+    def kept(self, flags: Tensor) -> "SparseRows":
+        """Only the entries whose ``flags`` are set."""
+        return SparseRows(pad(flags.cumsum(0), (1, 0))[self.pointers], self.columns[flags], self.values[flags])
+
+    def merged(self, rows: Tensor, columns: Tensor, values: Tensor, n_rows: int) -> "SparseRows":
+        """``n_rows`` rows, with these distinct entries too. They take the place of any that are there already."""
+        added = rows.long() << 32 | columns
+        own = self.owners().long() << 32 | self.columns
+        stays = ~torch.isin(own, added, assume_unique=True)
+        keys, order = torch.cat([own[stays], added]).sort()
+        pointers = torch.searchsorted(keys, torch.arange(n_rows + 1, device=keys.device) << 32)
+        return SparseRows(pointers, (keys & (2**32 - 1)).int(), torch.cat([self.values[stays], values])[order])
+
+    def picked(self, rows: Tensor) -> "SparseRows":
+        """These rows alone, in this order."""
+        _, places = self.places(rows)
+        lengths = self.pointers[rows + 1] - self.pointers[rows]
+        return SparseRows(pad(lengths.cumsum(0), (1, 0)), self.columns[places], self.values[places])
+
+    def at(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """The values at these places, and 0 where there is no entry."""
+        if len(self.columns) == 0:
+            return self.values.new_zeros(len(rows))
+        keys, order = (self.owners().long() << 32 | self.columns).sort()
+        wanted = rows.long() << 32 | columns
+        found = torch.searchsorted(keys, wanted).clamp_max(len(keys) - 1)
+        return self.values[order[found]] * (keys[found] == wanted)
 
     def __len__(self) -> int:
         return len(self.pointers) - 1
@@ -83,6 +119,13 @@ class SparseRows:
         offsets = self.pointers[:-1].to(self.columns.dtype)
         columns = torch.zeros_like(self.columns) if plain else self.columns
         return embedding_bag(columns, table.contiguous(), offsets, mode="sum", per_sample_weights=weights)
+
+    def column_sums(self, weights: Tensor, n_columns: int) -> Tensor:
+        """The sum of the rows, each times its entry of ``weights`` (rows,): (columns,)."""
+        total = weights.new_zeros(n_columns)
+        for rows, part in self.pieces(weights.device):
+            total.index_add_(0, part.columns, part.values * weights[rows][part.owners()])
+        return total
 
     def to(self, device: torch.device) -> "SparseRows":
         return SparseRows(self.pointers.to(device), self.columns.to(device), self.values.to(device))

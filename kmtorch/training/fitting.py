@@ -1,6 +1,8 @@
 """``kmtorch.fit``, and the training that it shares with the command line."""
 
+import warnings
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal, overload
 
@@ -10,6 +12,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import PathLike
+from kmtorch.kolmogorov.evaluation import LIST_LENGTH
 from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel, load
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.ratings.table import Ratings
@@ -18,8 +21,9 @@ from kmtorch.runtime.launch import is_first_rank
 from kmtorch.runtime.progress import RunBar
 from kmtorch.runtime.trainer import build_trainer, quiet, tensorboard
 from kmtorch.training.data import RatingsData
-from kmtorch.training.module import RatingModule
-from kmtorch.training.recipe import Recipe
+from kmtorch.training.module import HEADLINES, RatingModule
+from kmtorch.training.presets import LIST_MODELS, MODELS
+from kmtorch.training.recipe import Recipe, model_for
 
 
 @overload
@@ -29,7 +33,7 @@ def fit(
     epochs: int | None = None,
     seed: int = 0,
     *,
-    model: Literal["default", "compact", "paper"] = "default",
+    model: Literal["default", "ranking", "compact", "paper"] | None = None,
     **options: Any,
 ) -> KolmogorovModel: ...
 @overload
@@ -48,7 +52,7 @@ def fit(
     epochs: int | None = None,
     seed: int = 0,
     *,
-    model: str = "default",
+    model: str | None = None,
     solver: str | dict[str, Any] | None = None,
     start: FactorModel | PathLike | None = None,
     validation: Ratings | Any = None,
@@ -62,23 +66,24 @@ def fit(
 
     The models, with their settings:
 
-    - ``default`` (factors, tastes, levels, anchor): the most accurate Kolmogorov model. With ``dim`` it is ``compact``.
+    - ``default`` (factors, tastes, levels, anchor): the best model of ratings. With ``dim`` it is ``compact``.
+    - ``ranking`` (tastes, links, levels): the Kolmogorov model for top-n lists, from ratings or from a log.
     - ``compact`` (lam, mu, shrinkage, relaxed, anchor): exactly ``dim`` events, by default 12, by block descent.
     - ``paper``: ``compact`` as Duan, Ghauch and Kim publish it.
     - Baselines: ``nnm``, with the settings of ``compact``; ``mf``, ``svdpp`` and ``biases`` (lam, lam_bias,
-      lam_implicit).
+      lam_implicit). For lists, ``ials`` (lam, confidence) and ``ease`` (lam).
 
     Args:
         ratings: A rating set, or anything that ``read_ratings`` takes.
         dim: Exactly this many events, or a baseline's factors. None leaves it to the model.
         epochs: Exactly this many rounds, unless ``patience`` runs out. None leaves it to the model.
         seed: Decides every random number.
-        model: One of the above.
+        model: One of the above. By default ``default``, or ``ranking`` for a log.
         solver: For block descent: a method of ``solve_bqp``, or a dict with any of bqp, simplex, bqp_options and
             simplex_options.
         start: A model, or its path, to go on from.
         validation: Ratings to score after each round. The figures are in ``.info["history"]``.
-        patience: Stop after this many rounds without a better validation RMSE.
+        patience: Stop after this many rounds without a better validation RMSE, or for lists NDCG@10.
         log_dir: Where to write TensorBoard events. Without it, nothing is written.
         progress: Show a progress bar.
         trainer: Keywords of Lightning's ``Trainer``, such as ``accelerator`` or ``precision``.
@@ -97,17 +102,35 @@ def fit(
         start = load(start)
     if dim is not None:
         settings["dim"] = dim
+    if isinstance(ratings, Ratings) and ratings.caveat:
+        warnings.warn(ratings.caveat, stacklevel=2)
+    ratings = as_ratings(ratings)
+    if model is None:
+        tuned = solver is not None or not settings.keys() <= asdict(MODELS["ranking"]).keys()
+        model = model_for(ratings, start, tuned)
     recipe = Recipe.build(model, settings, solver, seed, start)
+    warn_if_misread(ratings, model)
     options = {"enable_progress_bar": progress, **(trainer or {})}
     if epochs is not None:
         options["max_epochs"] = epochs
     held_out = None if validation is None else as_ratings(validation)
     logger = None if log_dir is None else tensorboard(Path(log_dir))
-    trained = train(recipe, as_ratings(ratings), held_out, options, patience=patience, logger=logger)
+    trained = train(recipe, ratings, held_out, options, patience=patience, logger=logger)
     if logger is not None:
         last = trained.info["history"][-1]
-        log_outcome(logger, recipe.describe(), {f"final/{name}": last[name] for name in last if "rmse" in name})
+        log_outcome(
+            logger, recipe.describe(), {f"final/{name}": last[name] for name in last if name.endswith(HEADLINES)}
+        )
     return trained
+
+
+def warn_if_misread(ratings: Ratings, model: str) -> None:
+    """A model of ratings has nothing to learn from a log."""
+    if ratings.feedback == "implicit" and model not in LIST_MODELS:
+        warnings.warn(
+            f"these are a log, but the model {model!r} takes their values as ratings. For lists, use model=ranking.",
+            stacklevel=3,
+        )
 
 
 def log_outcome(logger: TensorBoardLogger, settings: dict[str, Any], scores: dict[str, float]) -> None:
@@ -152,7 +175,8 @@ def train(
         check_integer("patience", patience, 1)
         if validation is None:
             raise InputError("patience needs validation ratings to watch.")
-        callbacks.append(EarlyStopping("val_rmse", patience=patience, check_on_train_epoch_end=False))
+        figure, mode = (f"val_ndcg@{LIST_LENGTH}", "max") if module.for_lists else ("val_rmse", "min")
+        callbacks.append(EarlyStopping(figure, patience=patience, mode=mode, check_on_train_epoch_end=False))
     options = {
         "logger": logger or False,
         **options,

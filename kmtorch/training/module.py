@@ -9,8 +9,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from kmtorch.core.errors import InputError
+from kmtorch.kolmogorov.evaluation import LIST_LENGTH, likes_in, list_scores, sampled_users
 from kmtorch.kolmogorov.factors import with_fallback
 from kmtorch.kolmogorov.learning.observations import Observations
+from kmtorch.kolmogorov.learning.settings import PICKS
 from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.ratings.metrics import errors
 from kmtorch.solvers.sparse import paired_products
@@ -18,6 +20,9 @@ from kmtorch.training.data import HeldOut, RatingsData
 from kmtorch.training.recipe import Recipe
 
 CHECKPOINT_VERSION = 1
+HEADLINES = ("rmse", f"ndcg@{LIST_LENGTH}")  # How the names of the figures on the progress bar end.
+
+_RANKED_USERS = 2000  # Lists are validated after each round on at most this many users.
 _HISTOGRAM_EVERY = 5
 _HISTOGRAM_ROWS = 2000
 
@@ -38,13 +43,18 @@ class RatingModule(lightning.LightningModule):
     def data(self) -> RatingsData:
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
+    @property
+    def for_lists(self) -> bool:
+        return self.learner.anchor == PICKS
+
     @cached_property
     def _fingerprint(self) -> str:
-        return self.data.train.fingerprint()
+        train = self.data.train
+        return f"{train.fingerprint()} {train.feedback}" if self.for_lists else train.fingerprint()
 
     def progress(self) -> tuple[int, int | None, str]:
         """The rounds done, their total, and the latest errors."""
-        errors = sorted(item for entry in self.history[-1:] for item in entry.items() if item[0].endswith("rmse"))
+        errors = sorted(item for entry in self.history[-1:] for item in entry.items() if item[0].endswith(HEADLINES))
         return len(self.history), self.trainer.max_epochs, "  ".join(f"{name} {value:.4f}" for name, value in errors)
 
     def configure_optimizers(self) -> None:
@@ -65,21 +75,40 @@ class RatingModule(lightning.LightningModule):
             self.history[-1]["bytes_exchanged"] = float(batch.ranks.exchanged - before)
         if self.measure:
             users, items = self.learner.factors()
-            error = batch.rmse(users, items)
-            self._record({"objective": float(self.learner.objective()), "train_rmse": float(error), **self.history[-1]})
+            figures = {"objective": float(self.learner.objective())}
+            if not self.for_lists:
+                figures["train_rmse"] = float(batch.rmse(users, items))
+            self._record(figures | self.history[-1])
             self._log_histograms(users, items)
 
     def validation_step(self, batch: HeldOut, batch_idx: int) -> None:
-        data, (users, items) = self.data.observations, self.learner.factors()
+        figures = self._list_figures(batch) if self.for_lists else self._errors(batch)
+        self._record({f"val_{name}": value for name, value in figures.items()})
+
+    def _errors(self, held_out: HeldOut) -> dict[str, float]:
+        data = self.data.observations
+        users, items = self.learner.factors()
         users, items = with_fallback(users, data.by_user.counts), with_fallback(items, data.by_item.counts)
-        predicted = data.scale.to_ratings(paired_products(users, batch.users, items, batch.items))
-        self._record({f"val_{name}": value for name, value in errors(predicted, batch.values).items()})
+        predicted = data.scale.to_ratings(paired_products(users, held_out.users, items, held_out.items))
+        return errors(predicted, held_out.values)
+
+    def _list_figures(self, held_out: HeldOut) -> dict[str, float]:
+        """Over the users who were trained on and like a held-out item. Without any, the figure to watch is 0."""
+        assert self.data.validation is not None
+        model = self.learner.snapshot()
+        liked = likes_in(model, self.data.validation, None)
+        relevant = (liked & (held_out.users < len(model.user_ids))).nonzero()[:, 0]
+        if len(relevant) == 0:
+            return {f"ndcg@{LIST_LENGTH}": 0.0}
+        relevant = relevant[sampled_users(held_out.users[relevant], _RANKED_USERS)]
+        rows, owners = held_out.users[relevant].unique(return_inverse=True)
+        return list_scores(model, rows, owners, held_out.items[relevant], LIST_LENGTH)
 
     def _record(self, values: dict[str, float]) -> None:
         if self.history:
             self.history[-1] |= values
         for name, value in values.items():
-            self.log(name, value, prog_bar=name.endswith("rmse"), on_step=False, on_epoch=True, batch_size=1)
+            self.log(name, value, prog_bar=name.endswith(HEADLINES), on_step=False, on_epoch=True, batch_size=1)
 
     def _log_histograms(self, users: Tensor, items: Tensor) -> None:
         due = self.current_epoch % _HISTOGRAM_EVERY == 0 or self.current_epoch + 1 == self.epochs

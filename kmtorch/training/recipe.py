@@ -9,10 +9,13 @@ from kmtorch.kolmogorov.learning.blocks import SolverSettings
 from kmtorch.kolmogorov.learning.descent import BlockDescent
 from kmtorch.kolmogorov.learning.learner import Learner
 from kmtorch.kolmogorov.learning.posterior import PosteriorMean
-from kmtorch.kolmogorov.learning.settings import DescentSettings, KolmogorovSettings
+from kmtorch.kolmogorov.learning.ranking import Ranking
+from kmtorch.kolmogorov.learning.settings import DescentSettings, KolmogorovSettings, RankingSettings
 from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
+from kmtorch.ratings.table import Ratings
 from kmtorch.training.baselines import Factorisation, NonNegative
-from kmtorch.training.presets import MODELS, PAPER_SOLVER, FactorSettings, Settings
+from kmtorch.training.list_baselines import Ease, ImplicitAls
+from kmtorch.training.presets import MODELS, PAPER_SOLVER, EaseSettings, FactorSettings, ImplicitSettings, Settings
 
 
 def _changed(base: Any, changes: dict[str, Any], what: str) -> Any:
@@ -63,15 +66,30 @@ class Recipe:
             raise InputError("the solver is used by block coordinate descent alone; give a Kolmogorov model a dim too.")
         if isinstance(settings, FactorSettings):
             return Factorisation(self.name, settings, self.seed, self.start)
+        if isinstance(settings, RankingSettings):
+            return Ranking(settings, self.seed, self.start)
+        if isinstance(settings, ImplicitSettings):
+            return ImplicitAls(settings, self.seed, self.start)
+        if isinstance(settings, EaseSettings):
+            return Ease(settings, self.seed, self.start)
         assert isinstance(settings, KolmogorovSettings)
         return PosteriorMean(settings, self.seed, self.start)
 
 
+def model_for(ratings: Ratings, start: FactorModel | None, tuned: bool) -> str:
+    """The model to train when none is named. Settings that were ``tuned`` for the default one ask for that one."""
+    if start is not None:
+        return "ranking" if start.kind == "km" and start.for_lists else "default"
+    return "ranking" if ratings.feedback == "implicit" and not tuned else "default"
+
+
 def _sizes_of(start: FactorModel, name: str, preset: Settings, settings: dict[str, Any]) -> dict[str, Any]:
-    kind = "km" if name in ("default", "compact", "paper") else name
-    if start.kind != kind:
-        raise InputError(f"a saved {start.kind} model cannot start the model {name!r}.")
-    sizes: dict[str, Any] = {"dim": start.dim - 2 * isinstance(preset, FactorSettings)}
+    saved = "ranking" if start.kind == "km" and start.for_lists else start.kind
+    if saved != ("km" if name in ("default", "compact", "paper") else name):
+        raise InputError(f"a saved {saved} model cannot start the model {name!r}.")
+    if name in ("ranking", "ease"):
+        return settings  # Any sizes can go on from any others.
+    sizes: dict[str, Any] = {"dim": start.dim - 2 if isinstance(preset, FactorSettings) else start.dim}
     if isinstance(start, KolmogorovModel) and start.levels > 1:
         if name != "default":
             raise InputError(f"the saved model is a default one, and cannot start the model {name!r}.")

@@ -6,7 +6,8 @@ decimal: null
 encoding: null
 member: null
 scale: null
-duplicates: last
+duplicates: null
 wide: false
 missing: null
 id_column: null
+feedback: null

@@ -50,6 +50,10 @@ class Learner(ABC):
     def finish(self) -> FactorModel:
         """The model as it stands."""
 
+    def snapshot(self) -> FactorModel:
+        """The model between rounds, to validate its lists. It may skip the last polish of ``finish``."""
+        return self.finish()
+
     @contextmanager
     def timed(self, block: str) -> Iterator[None]:
         """Record the time of a block of this round in ``seconds``."""
@@ -81,3 +85,8 @@ class Learner(ABC):
             "rated": data.rated(),
             "noise": float(data.noise(user_factors, item_factors) if noise is None else noise),
         }
+
+    def list_model_fields(self, user_factors: Tensor, item_factors: Tensor) -> dict[str, Any]:
+        """``model_fields`` for a model for lists, which keeps the strengths of the picks and has no noise level."""
+        fields = self.model_fields(user_factors, item_factors, noise=torch.zeros_like(self.data.like))
+        return fields | {"rated": self.data.whole().to(self.data.like.device)}

@@ -1,13 +1,16 @@
 """Ratings as the learners see them: probabilities on a device, grouped by user and by item."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from kmtorch.core.errors import InputError
 from kmtorch.core.memory import fits_on
 from kmtorch.core.ranks import Ranks
-from kmtorch.kolmogorov.factors import RatingScale
 from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
+from kmtorch.kolmogorov.learning.settings import PICKS
+from kmtorch.kolmogorov.scales import PickScale, RatingScale
 from kmtorch.ratings.table import Ratings
 from kmtorch.solvers.sparse import SparseRows
 
@@ -16,6 +19,8 @@ CPU = torch.device("cpu")
 
 def scale_for(ratings: Ratings, anchor: str = "lowest") -> RatingScale:
     """Probability 1 is the highest rating. Probability 0 is the lowest, or with the anchor "zero" a rating of 0."""
+    if anchor == PICKS:
+        return PickScale.of(ratings)
     low, high = ratings.scale
     if anchor == "zero" and low < 0:
         raise InputError(
@@ -73,12 +78,18 @@ class Observations:
     def __len__(self) -> int:
         return len(self.ratings)
 
+    def whole(self) -> SparseRows:
+        """The ratings of all ranks, by user."""
+        return self.by_user.rows if self.ranks.size == 1 else self._of_all_ranks
+
+    @cached_property
+    def _of_all_ranks(self) -> SparseRows:
+        targets = self.scale.to_probabilities(torch.from_numpy(self.ratings.values)).to(self.like.dtype)
+        return SparseRows.from_entries(*_checked_indices(self.ratings), targets, self.n_users)
+
     def rated(self) -> SparseRows:
         """Who rated what, over all ranks, on the host."""
-        rows = self.by_user.rows
-        if self.ranks.size > 1:
-            users, items = _checked_indices(self.ratings)
-            rows = SparseRows.from_entries(users, items, torch.ones_like(users, dtype=torch.float32), self.n_users)
+        rows = self.whole()
         return SparseRows.pattern(rows.pointers.cpu(), rows.columns.cpu())
 
     def squared_error(self, user_factors: Tensor, item_factors: Tensor) -> Tensor:

@@ -6,7 +6,9 @@ from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError, unknown
 
 MAX_DIM = 256
+MAX_LINKS = 1024
 ANCHORS = ("lowest", "zero")
+PICKS = "picks"  # In place of an anchor: the model is for lists, and fits what users pick.
 
 
 @dataclass(frozen=True)
@@ -57,3 +59,23 @@ class KolmogorovSettings(DescentSettings):
                 raise InputError(
                     f"{name} has no effect {'without' if self.dim is None else 'with'} dim; see docs/model.md."
                 )
+
+
+@dataclass(frozen=True)
+class RankingSettings:
+    """The ranking model.
+
+    Attributes:
+        tastes: The most tastes that all users share, beside one for popularity.
+        links: The most items that an item's own taste can like.
+        levels: The events in each taste.
+    """
+
+    tastes: int = 32
+    links: int = 64
+    levels: int = 32
+
+    def __post_init__(self) -> None:
+        check_integer("tastes", self.tastes, 1, MAX_DIM)
+        check_integer("links", self.links, 1, MAX_LINKS)
+        check_integer("levels", self.levels, 1, 64)

@@ -1,0 +1,31 @@
+"""The files that commands read beside a model."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from kmtorch.cli.arguments import reader_options
+from kmtorch.cli.main import say
+from kmtorch.kolmogorov.model import FactorModel
+from kmtorch.kolmogorov.scales import PickScale
+from kmtorch.ratings.reading import read_ratings
+from kmtorch.ratings.table import Ratings
+from kmtorch.ratings.titles import read_titles
+
+
+def ratings_for(model: FactorModel, path: Path, arguments: Namespace | None = None) -> Ratings:
+    """The file, with the reader's flags if given. To a model that learned from a log, it is a log too."""
+    options = {} if arguments is None else reader_options(arguments)
+    if isinstance(model.scale, PickScale) and model.scale.stars is None:
+        options.setdefault("feedback", "implicit")
+    return read_ratings(path, **options)
+
+
+def titles_for(model: FactorModel, arguments: Namespace) -> dict[str, str] | None:
+    """The titles in ``--items``, if given."""
+    if arguments.items is None:
+        return None
+    titles = read_titles(arguments.items, encoding=arguments.encoding)
+    untitled = sum(item not in titles for item in model.item_ids)
+    if untitled:
+        say(f"{untitled:,} of the model's {len(model.item_ids):,} items have no title in {arguments.items}.")
+    return titles

@@ -1,0 +1,53 @@
+"""The figures of a training run, for its metrics file and in words."""
+
+from typing import Any
+
+from kmtorch.kolmogorov.evaluation import LIST_LENGTH, evaluate, likes_in
+from kmtorch.kolmogorov.model import FactorModel
+from kmtorch.ratings.table import Ratings
+
+_RANKED_USERS = 10_000
+
+
+def figures_of(model: FactorModel, train: Ratings, held_out: Ratings | None) -> dict[str, Any]:
+    """The training error of a model of ratings, and what ``evaluate`` gives on the held-out part."""
+    figures: dict[str, Any] = {} if model.for_lists else {"train_rmse": evaluate(model, train)["rmse"]}
+    if held_out is None:
+        return figures
+    if likes_in(model, held_out, None).any():
+        scores = evaluate(model, held_out, k=LIST_LENGTH, max_users=_RANKED_USERS)
+    else:
+        scores = {} if model.for_lists else evaluate(model, held_out)
+    if not model.for_lists:
+        scores["rmse_of_mean"] = float(((held_out.values - train.values.mean()) ** 2).mean() ** 0.5)
+    return figures | {f"val_{name}": value for name, value in scores.items()}
+
+
+def in_words(figures: dict[str, Any], warm: bool) -> str:
+    """``warm`` says that training went on from an earlier model."""
+    lines = []
+    if "val_rmse" in figures:
+        lines.append(
+            f"Held-out RMSE {figures['val_rmse']:.4f} and MAE {figures['val_mae']:.4f} "
+            f"on {figures['val_ratings']:,} ratings (the mean rating gives {figures['val_rmse_of_mean']:.4f})."
+        )
+    lines.append(_about_lists(figures))
+    users, items = figures.get("val_unknown_user_ratings"), figures.get("val_unknown_item_ratings")
+    if users or items:
+        lines[0] += f" The held-out part has {users:,} with an unknown user and {items:,} with an unknown item."
+    if warm:
+        lines.append("The figures flatter if the starting model saw those ratings.")
+    return "\n".join(lines)
+
+
+def _about_lists(figures: dict[str, Any]) -> str:
+    if "val_ranked_users" not in figures:
+        return "No held-out rating is a like, so the lists are not scored."
+    ndcg, recall, coverage, popular = (
+        figures[f"val_{name}@{LIST_LENGTH}"] for name in ("ndcg", "recall", "coverage", "popularity_ndcg")
+    )
+    users = figures["val_ranked_users"]
+    line = f"Held-out NDCG@{LIST_LENGTH} {ndcg:.4f} for {users:,} users (popularity gives {popular:.4f})"
+    if "val_rmse" in figures:
+        return f"{line}. This model predicts ratings; for lists, train with model=ranking."
+    return f"{line}; recall {recall:.4f}; the lists cover {coverage:.0%} of the items."

@@ -1,0 +1,123 @@
+"""Products of two sparse matrices, one row at a time in a dense accumulator.
+
+A matrix comes as its ``pointers``, ``columns`` and ``values``. ``solvers.sparse_products`` has the equations.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from kmtorch.kernels.cpu.simd import at, inner, prange, serial, threaded
+
+# A row that touches fewer than this share of the accumulator visits its own entries again, and else all places.
+_SPARSE_SHARE = 0.25
+
+
+@inner
+def _accumulate(left: Any, row: int, right: Any, total: Any) -> int:
+    """Add that row of ``left @ right`` to ``total``, and return the number of entries visited."""
+    pointers, columns, values = left
+    starts, places, amounts = right
+    visited = 0
+    for entry in range(pointers[row], pointers[row + 1]):
+        middle, weight = columns[entry], values[entry]
+        for k in range(starts[middle], starts[middle + 1]):
+            total[places[k]] += weight * amounts[k]
+        visited += starts[middle + 1] - starts[middle]
+    return visited
+
+
+@inner
+def _pointers(matrix: Any) -> Any:
+    return at(matrix[0], 0), at(matrix[1], 0), at(matrix[2], 0)
+
+
+@serial
+def _add_rows(first: int, step: int, left: Any, rows: Any, right: Any, out: Any) -> None:
+    for k in range(first, len(rows), step):
+        _accumulate(_pointers(left), rows[k], _pointers(right), at(out, k * out.shape[1]))
+
+
+@threaded
+def add_rows(threads: int, lp: Any, lc: Any, lv: Any, rows: Any, rp: Any, rc: Any, rv: Any, out: Any) -> None:
+    """Add the ``rows`` of left @ right to ``out``."""
+    for thread in prange(threads):
+        _add_rows(np.intp(thread), threads, (lp, lc, lv), rows, (rp, rc, rv), out)
+
+
+@inner
+def _offer(column: int, score: Any, count: int, best: Any, scores: Any) -> None:
+    """Put a column into the sorted list of the ``count`` best, which it is known to enter. Ties go to the lowest."""
+    place = count - 1
+    while place > 0 and (scores[place - 1] < score or (scores[place - 1] == score and best[place - 1] > column)):
+        best[place], scores[place] = best[place - 1], scores[place - 1]
+        place -= 1
+    best[place], scores[place] = column, score
+
+
+@serial
+def _strongest(first: int, step: int, left: Any, rows: Any, right: Any, scales: Any, best: Any, products: Any) -> None:
+    width, count = len(scales), best.shape[1]
+    memory = np.zeros(width, scales.dtype)
+    total, scale = at(memory, 0), at(scales, 0)
+    pointers, columns, _ = _pointers(left)
+    starts, places, _ = _pointers(right)
+    for k in range(first, len(rows), step):
+        row, chosen, scores = rows[k], at(best, k * count), at(products, k * count)
+        visited = _accumulate(_pointers(left), row, _pointers(right), total)
+        if row < width:
+            total[row] = 0
+        if visited < _SPARSE_SHARE * width:
+            for entry in range(pointers[row], pointers[row + 1]):
+                for place in range(starts[columns[entry]], starts[columns[entry] + 1]):
+                    column = places[place]
+                    score = total[column] * scale[column]
+                    total[column] = 0
+                    if score > scores[count - 1] or (score == scores[count - 1] and column < chosen[count - 1]):
+                        _offer(column, score, count, chosen, scores)
+        else:
+            for other in range(width):
+                if total[other] * scale[other] > scores[count - 1]:
+                    _offer(other, total[other] * scale[other], count, chosen, scores)
+                total[other] = 0
+    memory[0] = 0  # Numba frees an array after its last use by name, whatever pointers remain.
+
+
+@threaded
+def strongest(
+    threads: int, lp: Any, lc: Any, lv: Any, rows: Any, rp: Any, rc: Any, rv: Any, scales: Any, best: Any, scores: Any
+) -> None:
+    """Fill ``best`` (rows, k), which starts at -1, and their scaled products ``scores``, which start at 0."""
+    for thread in prange(threads):
+        _strongest(np.intp(thread), threads, (lp, lc, lv), rows, (rp, rc, rv), scales, best, scores)
+
+
+@serial
+def _normal(first: int, step: int, data: Any, row_weights: Any, matrix: Any, width: int, out: Any) -> None:
+    memory = np.zeros(width, out.dtype)
+    total, result = at(memory, 0), at(out, first * out.shape[1])
+    pointers, columns, values = _pointers(data)
+    starts, places, _ = _pointers(matrix)
+    for row in range(first, len(row_weights), step):
+        visited = _accumulate(_pointers(data), row, _pointers(matrix), total)
+        for entry in range(pointers[row], pointers[row + 1]):
+            middle, weight = columns[entry], values[entry] * row_weights[row]
+            for k in range(starts[middle], starts[middle + 1]):
+                result[k] += weight * total[places[k]]
+        if visited < _SPARSE_SHARE * width:
+            for entry in range(pointers[row], pointers[row + 1]):
+                for k in range(starts[columns[entry]], starts[columns[entry] + 1]):
+                    total[places[k]] = 0
+        else:
+            for k in range(width):
+                total[k] = 0
+    memory[0] = 0  # Numba frees an array after its last use by name, whatever pointers remain.
+
+
+@threaded
+def normal_product(
+    threads: int, xp: Any, xc: Any, xv: Any, row_weights: Any, wp: Any, wc: Any, wv: Any, width: int, out: Any
+) -> None:
+    """Add X' diag(row_weights) X W, at the entries of W, to ``out`` (threads or more, entries): a part to each row."""
+    for thread in prange(threads):
+        _normal(np.intp(thread), threads, (xp, xc, xv), row_weights, (wp, wc, wv), width, out)

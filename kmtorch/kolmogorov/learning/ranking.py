@@ -1,0 +1,185 @@
+"""The ranking model: links between items and a few shared tastes, learned from all pairs, seen and unseen.
+
+``pick_fitting`` states the regressions. Their solution is non-negative, which makes it a Kolmogorov model. Each taste
+is scaled so that its best item has all its events and is rounded to nested events, and each user's weights are scaled
+to sum to 1. Neither scaling changes the order of a user's items.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from kmtorch.core.randomness import generator_for
+from kmtorch.kolmogorov import pick_fitting
+from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
+from kmtorch.kolmogorov.learning.learner import Learner
+from kmtorch.kolmogorov.learning.observations import Observations
+from kmtorch.kolmogorov.learning.settings import PICKS, RankingSettings
+from kmtorch.kolmogorov.links import Links
+from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
+from kmtorch.kolmogorov.pick_fitting import Mixtures, on_grid
+from kmtorch.solvers.quadratic import objective
+from kmtorch.solvers.sparse import SparseRows
+from kmtorch.solvers.sparse_products import normal_product, strongest_products
+from kmtorch.solvers.sparse_regression import Estimate, SparseRegression
+
+_SWEEPS = 3  # Of coordinate descent in a round, which starts from the last round's factors.
+_FADED = 1e-6  # A taste whose item factors are all below this is dropped.
+
+
+class Ranking(Learner):
+    """A round is one step on the links, and one sweep over the users' and the items' tastes."""
+
+    default_epochs = 7
+    anchor = PICKS
+
+    def __init__(self, settings: RankingSettings, seed: int, start: FactorModel | None = None) -> None:
+        super().__init__(seed, start)
+        self.settings = settings
+
+    def initialise(self, data: Observations, epochs: int) -> None:
+        self.data = data
+        self.user_weights = pick_fitting.activity_weights(data.by_user.counts)
+        self.item_weights = pick_fitting.activity_weights(data.by_item.counts)
+        self.user_ridge = pick_fitting.taste_ridge(data.by_user.counts)
+        self.item_ridge = pick_fitting.taste_ridge(data.by_item.counts)
+        # A few large entries in each taste set the tastes apart from the start.
+        shape = data.n_items, self.settings.tastes
+        uniform = torch.rand(shape, generator=generator_for(self.seed), device="cpu", dtype=torch.float32)
+        items = uniform.to(data.like) ** 4 * ((data.by_item.counts[:, None] + 1) / data.n_users).sqrt()
+        if self.start is not None:
+            self.start = self.start.fold_in(data.ratings).to(data.like.device)
+            assert self.start.links is not None
+            learned = self.start.item_factors * self.start.links.taste_scales
+            learned = learned[self.start.item_rows(data.ratings.item_ids), :-1][:, : self.settings.tastes]
+            items[:, : learned.shape[1]] = learned
+        self.state = {"user": data.like.new_zeros(data.n_users, self.settings.tastes), "item": items}
+
+    def step(self, index: int) -> None:
+        if index == 0:
+            with self.timed("neighbours"):
+                self._choose_links()
+        with self.timed("links"):
+            self._keep(self._regression.step(self._estimate))
+        with self.timed("users"):
+            self._solve_users(self.state["user"], self.state["item"], _SWEEPS)
+            self._balance()
+        with self.timed("items"):
+            self._solve_items()
+
+    def _choose_links(self) -> None:
+        """Each item may lead to the items that its users pick the most, popularity partly aside."""
+        data, ranks = self.data, self.data.ranks
+        by_user = data.whole().to(data.like.device)
+        by_item = data.by_item.rows.to(data.like.device) if ranks.size == 1 else by_user.transposed(data.n_items)
+        energy = pick_fitting.energies(by_item, self.user_weights)
+        scales = pick_fitting.candidate_scales(energy)
+        ours = torch.arange(data.n_items, device=scales.device)[ranks.share(data.n_items)]
+        weighed = pick_fitting.weighed(by_user, self.user_weights)
+        best, scores = strongest_products(by_item, ours, weighed, scales, self.settings.links)
+        moments = pick_fitting.as_pattern(ranks.joined(best, data.n_items), ranks.joined(scores, data.n_items), scales)
+        self.state |= {
+            "energy": energy,
+            "link_pointers": moments.pointers,
+            "link_columns": moments.columns,
+            "link_moments": moments.values,
+        }
+        self._keep(self._regression.start(self._starting_weights(moments)))
+
+    def _starting_weights(self, pattern: SparseRows) -> Tensor | None:
+        if self.start is None or self.start.links is None:
+            return None
+        rows = self.start.item_rows(self.data.ratings.item_ids)
+        return self.start.links.weights.at(rows[pattern.owners()], rows[pattern.columns]).to(self.data.like)
+
+    @cached_property
+    def _regression(self) -> SparseRegression:
+        moments = SparseRows(self.state["link_pointers"], self.state["link_columns"], self.state["link_moments"])
+        return pick_fitting.link_regression(moments, self.state["energy"], self._gram_times)
+
+    def _gram_times(self, matrix: SparseRows) -> Tensor:
+        total = torch.zeros_like(matrix.values)
+        for users, part in self.data.by_user.rows.pieces(total.device):
+            total += normal_product(part, self.user_weights[users], matrix, self.data.n_items)
+        return self.data.ranks.total(total)
+
+    @property
+    def _estimate(self) -> Estimate:
+        return Estimate(*(self.state[f"link_{name}"] for name in Estimate._fields))
+
+    def _keep(self, estimate: Estimate) -> None:
+        self.state |= {f"link_{name}": tensor for name, tensor in estimate._asdict().items()}
+
+    def _solve_users(self, users: Tensor, items: Tensor, sweeps: int) -> None:
+        _solve_side(self.data.by_user, users, self.user_ridge, items, self.item_weights, sweeps)
+
+    def _solve_items(self) -> None:
+        users, items = self.state["user"], self.state["item"]
+        losses = _solve_side(self.data.by_item, items, self.item_ridge, users, self.user_weights, _SWEEPS)
+        penalty = (self.user_weights * self.user_ridge) @ users.square().sum(1)
+        self.state["taste_loss"] = self.data.ranks.total((self.item_weights @ losses)[None])[0] + penalty
+
+    def _balance(self) -> None:
+        """Scale each taste between its two sides so that the ridge is least. No product changes."""
+        on_users = (self.user_weights * self.user_ridge) @ self.state["user"].square()
+        on_items = (self.item_weights * self.item_ridge) @ self.state["item"].square()
+        ratio = ((on_items + 1e-9) / (on_users + 1e-9)) ** 0.25
+        self.state["user"].mul_(ratio)
+        self.state["item"].div_(ratio)
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """Those of the shared tastes alone."""
+        return self.state["user"], self.state["item"]
+
+    def objective(self) -> Tensor:
+        """The losses of the links and of the tastes, less those of predicting nothing."""
+        return self._regression.objective(self._estimate) + self.state["taste_loss"]
+
+    def snapshot(self) -> FactorModel:
+        return self._model(settle_users=False)
+
+    def finish(self) -> FactorModel:
+        return self._model(settle_users=True)
+
+    def _model(self, settle_users: bool) -> KolmogorovModel:
+        """With ``settle_users``, they are fitted once more, to the rounded items, as ``fold_in`` fits a newcomer."""
+        levels = self.settings.levels
+        users, items = self.factors()
+        heights = items.amax(0)
+        order = (users.sum(0) * heights).argsort(descending=True, stable=True)
+        order = order[heights[order] > _FADED]
+        users = users[:, order]
+        popularity = self.data.by_item.counts[:, None]
+        items = torch.cat([items[:, order], popularity / popularity.max()], 1)
+        taste_scales = items.amax(0)
+        likes = on_grid(items / taste_scales, levels)
+        if settle_users and len(order):
+            self._solve_users(users, (likes * taste_scales)[:, :-1], 4 * _SWEEPS)
+
+        shares, link_scales = _rounded_links(self._regression.matrix(self._estimate.weights), levels)
+        picks = self.data.whole()
+        mixtures = Mixtures.of(users, picks, taste_scales, link_scales)
+        links = Links(shares, link_scales, mixtures.totals, taste_scales)
+        return KolmogorovModel("km", **self.list_model_fields(mixtures.masses, likes), levels=levels, links=links)
+
+
+def _solve_side(
+    picks: GroupedRatings, rows: Tensor, ridge: Tensor, fixed: Tensor, weights: Tensor, sweeps: int
+) -> Tensor:
+    """Improve ``rows`` in place. Returns the loss (rows,) of those that this rank solved for, and 0 for the others."""
+    losses = rows.new_zeros(len(rows))
+    for chunk, M, b in pick_fitting.pair_problems(picks.statistics, fixed, weights, pick_fitting.CONFIDENCE, ridge):
+        rows[chunk] = pick_fitting.solve_non_negative(M, b, rows[chunk], sweeps)
+        losses[chunk] = objective(M, b, rows[chunk])
+    picks.settle(rows)
+    return losses
+
+
+def _rounded_links(weights: SparseRows, levels: int) -> tuple[SparseRows, Tensor]:
+    """Each item's links as shares of its strongest, and the weight of that one (items,)."""
+    owners = weights.owners().long()
+    scales = weights.values.new_zeros(len(weights)).scatter_reduce_(0, owners, weights.values, "amax")
+    shares = on_grid(weights.values / scales[owners].clamp_min(1e-30), levels)
+    return replace(weights, values=shares).kept(shares > 0), scales
