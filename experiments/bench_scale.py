@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pyarrow
 import pyarrow.csv
-from common import data_file, peak_memory, publish, run
+from common import data_file, peak_memory, publish, run, timed
 
 import kmtorch
 from kmtorch.reports.tables import Table
@@ -93,6 +93,18 @@ def scale(options: Namespace) -> None:
     )
 
 
+def lists(options: Namespace) -> None:
+    """The whole command with the ranking model: reading, validating and refitting."""
+    code = "import sys; from kmtorch.cli.main import main; main(['train', *sys.argv[1:], 'model=ranking'])"
+    with TemporaryDirectory() as folder:
+        (peak, _), seconds = timed(peak_memory, code, large_file(options), "--out", folder)
+        rounds = kmtorch.load(folder).info["history"]
+    times = [sum(value for name, value in each.items() if name.startswith("seconds")) for each in rounds]
+    header = "Peak, GB", "The command, s", "Choosing links, s", "A later round, s"
+    row = peak, seconds, rounds[0]["seconds/neighbours"], float(np.median(times[1:]))
+    publish(options, "scale_of_lists", Table("The ranking model on 25M ratings", header, [row]))
+
+
 def ranks(options: Namespace) -> None:
     """Each rank has one thread. Only the rounds are timed, not the start of the processes."""
     rows, files = [], {"ML-1M": data_file(options, "ml-1m/ratings.dat"), "25M": large_file(options)}
@@ -128,4 +140,4 @@ def ranks(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, scale, ranks)
+    run(__doc__, scale, lists, ranks)

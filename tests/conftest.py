@@ -2,6 +2,7 @@ import contextlib
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
@@ -40,6 +41,15 @@ def data_folder():
 @pytest.fixture(scope="session")
 def fold1(data_folder):
     return tuple(kmtorch.read_ratings(data_folder / f"ml-100k/u1.{part}") for part in ("base", "test"))
+
+
+@pytest.fixture(scope="session")
+def picks():
+    """The training and held-out parts of a log. Users and items are in four clubs, and users mostly pick their own."""
+    rng = np.random.default_rng(0)
+    same_club = np.arange(240)[:, None] % 4 == np.arange(80) % 4
+    users, items = (rng.random(same_club.shape) < np.where(same_club, 0.55, 0.03)).nonzero()
+    return split(kmtorch.read_ratings(([f"user{u}" for u in users], [f"item{i}" for i in items])), "per_user", 0.2)
 
 
 @pytest.fixture(scope="session")

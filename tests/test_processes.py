@@ -43,7 +43,7 @@ def succeed(*commands):
 
 def predictions(run):
     model = kmtorch.load(run)
-    return model.user_factors @ model.item_factors.T
+    return model.scores(torch.arange(len(model.user_ids)), model.item_factors.new_zeros(len(model.item_ids)))
 
 
 def means(run):
@@ -72,7 +72,7 @@ def test_two_nodes_train_every_learner_on_uneven_shards_in_a_sweep(small):
         "train",
         "ratings.csv",
         "-m",
-        "model=default,compact,svdpp,paper",
+        "model=default,compact,svdpp,paper,ranking,ials,ease",
         "trainer.max_epochs=3",
         "trainer.precision=64-true",
         "memory_mb=0.2",
@@ -80,11 +80,11 @@ def test_two_nodes_train_every_learner_on_uneven_shards_in_a_sweep(small):
     ]
     printed = two_nodes(*words, "--out", "two")
     assert main([*words, "--out", "one"]) == 0
-    for job in "012":
+    for job in "012456":
         torch.testing.assert_close(predictions(f"two/{job}"), predictions(f"one/{job}"), atol=1e-4, rtol=0)
     errors = [json.loads(Path(run, "3/metrics.json").read_text())["train_rmse"] for run in ("one", "two")]
     assert errors[0] == pytest.approx(errors[1], abs=0.05)  # Randomised rounding turns rounding errors into other bits.
-    assert printed.count("Saved") == len(list(Path("two").rglob("model.safetensors"))) == 4
+    assert printed.count("Saved") == len(list(Path("two").rglob("model.safetensors"))) == 7
 
 
 def test_the_command_starts_its_own_ranks_alone_and_in_a_sweep():

@@ -5,6 +5,7 @@ from pathlib import Path
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import PathLike
 from kmtorch.io.sources import read_bytes, to_utf8
+from kmtorch.ratings.cells import is_number
 from kmtorch.ratings.delimited import Delimited
 from kmtorch.ratings.ids import grouped
 from kmtorch.ratings.layout import role_of
@@ -27,8 +28,10 @@ def read_item_lists(path: PathLike, *, encoding: str | None = None) -> list[str]
         return [
             text.checked(record, (column + 1, len(roles)))[column] for record in text.records(head[0].last_line + 1)
         ]
-    if any(len(record.filled) == 1 for record in head[-3:]):
-        lines = Delimited(content, name, "\t" if text.separator == " " else text.separator)  # An id may hold spaces.
+    # Spaces part a user from an item only below a header, or between numbers. Otherwise they are inside ids.
+    spaced = text.separator == " " and "user" not in roles and not all(map(is_number, head[-1].filled))
+    if spaced or any(len(record.filled) == 1 for record in head[-3:]):
+        lines = Delimited(content, name, "\t" if text.separator == " " else text.separator)
         return [lines.checked(record, (1, 1))[0] for record in lines.records()]
     if len(head) == 1:
         raise InputError(f"{name} has one line of several cells. Put each item on a line of its own.")

@@ -9,7 +9,7 @@ import torch
 
 import kmtorch
 from kmtorch.ratings import planted_ratings, split
-from kmtorch.training.presets import MODELS
+from kmtorch.training.presets import LIST_MODELS, MODELS
 
 
 @pytest.fixture(scope="module", params=MODELS)
@@ -17,23 +17,34 @@ def name(request):
     return request.param
 
 
+def only_for_ratings(test):
+    return pytest.mark.parametrize("name", [name for name in MODELS if name not in LIST_MODELS], indirect=True)(test)
+
+
+def only_for_lists(test):
+    return pytest.mark.parametrize("name", LIST_MODELS, indirect=True)(test)
+
+
 @pytest.fixture(scope="module")
 def model(name, small):
     return kmtorch.fit(small[0], epochs=8, model=name)
 
 
+@only_for_ratings
 def test_it_beats_the_mean(model, small):
     assert kmtorch.evaluate(model, small[1])["rmse"] < 0.85 * small[1].values.std()
 
 
 def test_unknown_ids_and_empty_queries(model):
     predicted = model.predict(["nobody", "user1", "nobody"], ["item1", "nothing", "nothing"])
-    assert ((predicted >= 1) & (predicted <= 5)).all()
+    lowest, highest = (0, 1) if model.for_lists else (1, 5)
+    assert ((predicted >= lowest) & (predicted <= highest)).all()
     assert model.predict([], []).shape == (0,)
     assert model.recommend([]) == []
     assert not model.recommend("nobody")[0].known
 
 
+@only_for_ratings
 @pytest.mark.parametrize("ratings", [(["a"], ["b"], [4]), (list("aabbc"), list("xyxzy"), [3] * 5)])
 def test_one_rating_and_constant_ratings(name, ratings):
     predicted = kmtorch.fit(ratings, epochs=3, model=name).predict(["a", "new"], [ratings[1][0], "new"])
@@ -54,9 +65,11 @@ def test_recommendations_are_the_best_unrated_items(model, small):
     ]
     (best,) = model.recommend("user7", 5, min_support=45)
     assert set(best.items) <= set(allowed)
-    assert best.ratings == pytest.approx(model.predict("user7", allowed).topk(5).values.tolist(), abs=1e-3)
+    slack = 1e-6 if model.for_lists else 1e-3
+    assert best.ratings == pytest.approx(model.predict("user7", allowed).topk(5).values.tolist(), abs=slack)
 
 
+@only_for_ratings
 @pytest.mark.parametrize("side", ["users", "items"])
 def test_folding_in_beats_the_fallback_and_changes_nothing_else(name, side):
     planted = planted_ratings(users=150, items=80, dim=4, density=0.6, noise=0.2).ratings
@@ -73,6 +86,7 @@ def test_folding_in_beats_the_fallback_and_changes_nothing_else(name, side):
         torch.testing.assert_close(grown.theta @ grown.psi.T, grown.user_factors @ grown.item_factors.T)
 
 
+@only_for_ratings
 def test_a_warm_start_keeps_what_was_learned(name, model, small):
     again = kmtorch.fit(small[0], epochs=2, model=name, start=model)
     assert kmtorch.evaluate(again, small[1])["rmse"] < kmtorch.evaluate(model, small[1])["rmse"] + 0.06
@@ -91,4 +105,83 @@ def test_ranking_figures_by_hand(model, small):
             [sum(hits) / 3, sum(hits) / count, sum(h / math.log2(k + 2) for k, h in enumerate(hits)) / ideal]
         )
     scores = kmtorch.evaluate(model, small[1], k=3, liked=4)
+    listed = {item for best in model.recommend(list(liked), 3) for item in best.items}
+    assert scores["coverage@3"] == len(listed) / len(model.item_ids)
     assert [scores[f"{metric}@3"] for metric in ("precision", "recall", "ndcg")] == pytest.approx(np.mean(figures, 0))
+
+
+def test_candidates_and_exclusions_filter_the_whole_list(model):
+    users = ["user1", "user2", "nobody"]
+    whole = {best.user: best.items for best in model.recommend(users, 60)}
+    stock, barred = model.item_ids[::2], {"user1": whole["user1"][:9], "nobody": whole["nobody"][:5]}
+    for best in model.recommend(users, 4, stock, barred):
+        allowed = [item for item in whole[best.user] if item in stock and item not in barred.get(best.user, ())]
+        assert best.items == allowed[:4]
+    own = model.recommend(users, 4, candidates={"user2": whole["user2"][5:2:-1]}, exclude=whole["user2"][4])
+    assert [best.items for best in own] == [[], [whole["user2"][3], whole["user2"][5]], []]
+
+
+def test_similar_items_are_mutual_and_never_the_item_itself(model):
+    first, second = model.similar_items(["item1", "item2"], 60)
+    assert "item1" not in first.items and first.similarities == sorted(first.similarities, reverse=True)
+    there, back = first.similarities[first.items.index("item2")], second.similarities[second.items.index("item1")]
+    assert 0 < there == pytest.approx(back, rel=1e-4) and there <= 1
+
+
+@only_for_ratings
+def test_a_known_user_moves_only_on_request(name, small):
+    train = small[0]
+    planted = replace(train, values=train.values + np.linspace(-1, 1, 5)[train.users % 5], scale=(0, 6))
+    later = (planted.users < 30) & (planted.items >= 6)
+    old = kmtorch.fit(planted.select(~later), epochs=8, model=name)
+    news, test = split(planted.select(later), "per_user", 0.3)
+    assert torch.equal(old.fold_in(news).user_factors[: len(old.user_ids)], old.user_factors)
+    updated = old.fold_in(news, update=True)
+    assert kmtorch.evaluate(updated, test)["rmse"] < 0.95 * kmtorch.evaluate(old.fold_in(news), test)["rmse"]
+    others = old.user_rows([user for user in old.user_ids if user not in news.user_ids])
+    assert torch.equal(updated.user_factors[others], old.user_factors[others])
+
+
+def ndcg(model, held_out):
+    return kmtorch.evaluate(model, held_out)["ndcg@10"]
+
+
+@only_for_lists
+def test_lists_beat_popularity_and_a_warm_start_keeps_them(name, picks):
+    model = kmtorch.fit(picks[0], model=name)
+    scores = kmtorch.evaluate(model, picks[1])
+    assert scores["ndcg@10"] > 3 * scores["popularity_ndcg@10"] and "rmse" not in scores
+    assert ndcg(kmtorch.fit(picks[0], epochs=1, model=name, start=model), picks[1]) > 0.95 * scores["ndcg@10"]
+
+
+@only_for_lists
+@pytest.mark.parametrize("log", [[("a", "x")], [("a", "x"), ("b", "y")], [("a", "x"), ("a", "y"), ("b", "x")]])
+def test_the_smallest_logs(name, log):
+    model = kmtorch.fit(log, model=name).fold_in([("new", "x"), ("new", "z"), ("stranger", "w")])
+    assert model.predict(["a", "new", "stranger", "nobody"], "x").isfinite().all()
+    assert set(model.recommend("new")[0].items) == set(model.item_ids) - {"x", "z"}
+
+
+@only_for_lists
+@pytest.mark.parametrize("side", ["users", "items"])
+def test_newcomers_to_lists_are_served_and_change_nothing_else(name, picks, side):
+    train, test = picks
+    ids = getattr(train, f"{side[:-1]}_ids")[:12]
+    new, theirs = (np.isin(part.pairs()[side == "items"], ids) for part in picks)
+    old = kmtorch.fit(train.select(~new), model=name)
+    grown, everything = old.fold_in(train.select(new)), kmtorch.fit(train, model=name)
+    assert ndcg(grown, test.select(theirs)) > 0.5 * ndcg(everything, test.select(theirs))
+    assert ndcg(grown, test.select(theirs)) > 2 * ndcg(old, test.select(theirs))
+    torch.testing.assert_close(grown.predict(*train.select(~new).pairs()), old.predict(*train.select(~new).pairs()))
+
+
+@only_for_lists
+def test_new_picks_move_a_known_user_only_on_request(name, picks):
+    model = kmtorch.fit(picks[0], model=name)
+    other_club = [f"item{k}" for k in range(2, 80, 4)]
+    news = [("user1", item) for item in other_club[:15]]
+    kept, moved = model.fold_in(news), model.fold_in(news, update=True)
+    torch.testing.assert_close(kept.predict("user1", model.item_ids), model.predict("user1", model.item_ids))
+    assert not set(kept.recommend("user1", 80)[0].items) & set(other_club[:15])
+    assert moved.predict("user1", other_club[15:]).mean() > 2 * model.predict("user1", other_club[15:]).mean()
+    assert torch.equal(moved.predict("user2", model.item_ids), model.predict("user2", model.item_ids))

@@ -65,6 +65,7 @@ def test_a_resumed_run_ends_like_an_unbroken_one(small, tmp_path, name):
     for _ in range(2):  # The second time, no round is left.
         resumed = train(recipe, *small, {"max_epochs": 6}, checkpoint=checkpoint, resume=True)
         assert torch.equal(resumed.user_factors, unbroken.user_factors)
+        assert torch.equal(resumed.predict(*small[1].pairs()), unbroken.predict(*small[1].pairs()))
         assert resumed.info["epochs"] == 6
 
 
