@@ -1,5 +1,6 @@
 """``kmtorch train``."""
 
+import gc
 import json
 import shlex
 import time
@@ -153,7 +154,9 @@ def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
     refit = config["data"]["refit"] and len(part) < len(ratings)
     if refit:
         epochs = model.info["epochs"]
-        del model, part  # On a large set, the refit needs their memory.
+        # On a large set the refit needs their memory, and that of the first trainer, which refers to itself.
+        del model, part
+        gc.collect()
         model = stage(
             ratings,
             None,
