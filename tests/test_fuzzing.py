@@ -10,12 +10,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
 
 import kmtorch
 from kmtorch.io.bqp_files import read_problems
+from kmtorch.ratings.id_files import read_item_lists
 from kmtorch.ratings.reading import read_pairs
 from kmtorch.ratings.titles import read_titles
 from kmtorch.runtime.trainer import SafeCheckpoints
@@ -49,6 +51,15 @@ READERS = {
     "ratings.csv": (kmtorch.read_ratings, TABLE),
     "ratings.gz": (kmtorch.read_ratings, gzip.compress(TABLE, mtime=0)),
     "ratings.dat": (kmtorch.read_ratings, b"1::2::3::4\n2::2::5::6\n"),
+    "dated.csv": (kmtorch.read_ratings, b"user,item,date\n1,1,13/02/2024 9:30 PM +01:00\n1,2,5 Mar 2024\n"),
+    "ratings.jsonl": (kmtorch.read_ratings, b'{"user": 1, "item": "a", "stars": 4.5, "time": 7}\n' * 3),
+    "ratings.json": (kmtorch.read_ratings, b'[[1, "a", 4.5],\n [2, "a", 3]]'),
+    "netflix.txt": (kmtorch.read_ratings, b"1:\n7,3,2005-09-06\n8,5,2005-05-13\n2:\n7,4,2004-01-01\n"),
+    "ratings.mtx": (kmtorch.read_ratings, b"%%MatrixMarket matrix coordinate real general\n%\n2 3 2\n1 3 5\n2 1 4\n"),
+    "lists.txt": (kmtorch.read_ratings, b"1 7\n2 7 8\n3 7 8 9 10\n"),
+    "ratings.xlsx": (kmtorch.read_ratings, written(partial(pd.read_csv(io.BytesIO(TABLE)).to_excel, index=False))),
+    "stock.txt": (read_item_lists, b"item\n7\n8\n"),
+    "ranking.safetensors": (kmtorch.load, (STORED / "ranking_v2.safetensors").read_bytes()),
     "wide.csv": (partial(kmtorch.read_ratings, wide=True, missing=99), b"user,a,b\nann,1,99\nbo,2,3\n"),
     "pairs.csv": (read_pairs, TABLE),
     "titles.csv": (read_titles, b'movieId,title\n1,"Heat, The"\n2,Up\n'),

@@ -13,7 +13,7 @@ from kmtorch.cli.presets import about, presets
 
 _OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w./@]*=|~[A-Za-z_][\w.]*$")
 _READER_FLAGS = ("columns", "header", "separator", "encoding", "member")
-_RATING_FLAGS = ("decimal", "duplicates", "wide", "missing", "id_column", "feedback")
+_RATING_FLAGS = ("decimal", "duplicates", "wide", "missing", "id_column", "feedback", "day_first", "lists")
 
 
 def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -55,13 +55,15 @@ def _add_reader(parser: argparse.ArgumentParser, ratings: bool = True) -> None:
     group.add_argument("--header", action=switch, help="whether the first row holds names")
     group.add_argument("--separator", metavar="TEXT")
     group.add_argument("--encoding", metavar="NAME")
-    group.add_argument("--member", metavar="NAME", help="the file within a zip archive")
+    group.add_argument("--member", metavar="NAME", help="the file within a zip archive, or a workbook's sheet")
     if ratings:
         group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
         group.add_argument("--duplicates", metavar="RULE", help="last, first, mean, sum or error")
         group.add_argument("--feedback", choices=("explicit", "implicit"), help="ratings, or a log with counts")
         group.add_argument("--wide", action="store_true", default=None, help="one row per user, one column per item")
-        group.add_argument("--missing", metavar="MARK", help="what marks a missing rating in a wide file")
+        group.add_argument("--missing", metavar="MARK", help="what stands for not rated, such as -1 or 0")
+        group.add_argument("--day-first", action=switch, help="whether 01/02/2024 is in February")
+        group.add_argument("--lists", action=switch, help="whether each line is a user and that user's items")
         group.add_argument("--id-column", action=switch, help="whether a wide file starts with user ids")
 
 
@@ -98,7 +100,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "words",
         nargs="*",
         metavar="RATINGS | key=value",
-        help="a file, or ml-100k, ml-1m, ml-latest-small or ml-25m (default: synthetic ratings); then settings",
+        help="files, a folder, or ml-100k, ml-1m, ml-latest-small or ml-25m (default: synthetic); then settings",
     )
     _add_run(train)
     train.add_argument(
@@ -208,8 +210,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         # A path may hold an equals sign, so a word that names a file is never a setting.
         arguments.overrides = [word for word in arguments.words if _OVERRIDE.match(word) and not _is_file(word)]
         plain = [word for word in arguments.words if word not in arguments.overrides]
-        if len(plain) > 1:
+        several_files = words[0] == "train" and all(map(_is_file, plain))  # A shell has expanded a glob.
+        if len(plain) > 1 and not several_files:
             parser.error(f"expected one name and then settings of the form key=value, but got {plain}")
+        arguments.subjects = plain
         arguments.subject = plain[0] if plain else None
     return arguments
 

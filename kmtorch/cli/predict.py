@@ -7,12 +7,14 @@ from kmtorch.cli.arguments import reader_options
 from kmtorch.cli.main import say
 from kmtorch.io.files import write_csv
 from kmtorch.kolmogorov.model import load
+from kmtorch.kolmogorov.strangers import warn_of_strangers
 from kmtorch.ratings.reading import read_pairs
 
 
 def run(arguments: Namespace) -> None:
     model = load(arguments.model)
     users, items = read_pairs(arguments.pairs, **reader_options(arguments))
+    warn_of_strangers(model.user_index, model.item_index, users, items)
     user_rows, item_rows = model.user_rows(users), model.item_rows(items)
     predictions = (float(f"{value:.6g}") for value in model.predict_rows(user_rows, item_rows).tolist())
     write_csv(sys.stdout, ("user", "item", "prediction"), zip(users, items, predictions, strict=True), arguments.raw)

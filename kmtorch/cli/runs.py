@@ -62,8 +62,16 @@ def _job(
         return _within_budget(task, arguments, config, folder)
     flags = [f"--{name}={path}" for name in _PATH_FLAGS if (path := getattr(arguments, name, None)) is not None]
     flags += [f"--{name}" for name in ("resume", "overwrite") if getattr(arguments, name)]
-    subject = [] if arguments.subject is None else [str(arguments.subject)]
-    command = [sys.executable, "-m", "kmtorch", arguments.command, f"--out={folder}", *flags, *subject, *words]
+    command = [
+        sys.executable,
+        "-m",
+        "kmtorch",
+        arguments.command,
+        f"--out={folder}",
+        *flags,
+        *arguments.subjects,
+        *words,
+    ]
     with subprocess.Popen(command) as job:
         try:
             status = job.wait()

@@ -70,7 +70,7 @@ def _load(arguments: Namespace, config: Config) -> tuple[Ratings, Ratings, Ratin
     if not isinstance(data["refit"], bool):
         raise unknown("data.refit", data["refit"], ("true", "false"))
     ratings = (
-        planted_ratings(**data["planted"]).ratings if "planted" in data else read_ratings(arguments.subject, **options)
+        planted_ratings(**data["planted"]).ratings if "planted" in data else read_ratings(arguments.subjects, **options)
     )
     say(f"Read {ratings.summary}")
     if arguments.validation is not None:
@@ -83,6 +83,8 @@ def _load(arguments: Namespace, config: Config) -> tuple[Ratings, Ratings, Ratin
         part, held_out = splits.fold(ratings, data["folds"], data["fold"], config["seed"])
     else:
         part, held_out = splits.split(ratings, data["split"], data["fraction"], config["seed"])
+    if held_out.origin:
+        say(f"Held out {len(held_out):,} ratings, {held_out.origin}.")
     return (ratings, part, held_out) if len(held_out) else (ratings, ratings, None)
 
 
@@ -129,7 +131,11 @@ def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
     recipe = Recipe.build(settings.pop("name"), settings, config["solver"], config["seed"], start)
     warn_if_misread(ratings, recipe.name)
     logger, began, checkpoints = tensorboard(folder), time.perf_counter(), folder / "checkpoints"
-    inputs = {"ratings": arguments.subject, "validation": arguments.validation, "start": arguments.start}
+    inputs = {
+        "ratings": ", ".join(arguments.subjects) or None,
+        "validation": arguments.validation,
+        "start": arguments.start,
+    }
     header = "".join(f"# {name}: {str(path)!r}\n" for name, path in inputs.items() if path is not None)
 
     def claim_folder() -> None:

@@ -8,7 +8,8 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -19,6 +20,7 @@ MAX_BYTES = 4 << 30
 MAX_EXPANSION = 200
 _EXPANSION_FLOOR = 64 << 20
 
+_BUFFER = 1 << 14
 _STREAMS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -37,39 +39,117 @@ def expansion_limit(size: int) -> int:
 
 
 def read_bytes(path: Path, member: str | None = None, usual: Sequence[str] = ()) -> tuple[bytes, str]:
-    """The file's content, unpacked, and the name to use in messages.
+    """The file's content, unpacked, and the name to use in messages. ``opened`` explains the arguments."""
+    with opened(path, member, usual) as (stream, name):
+        content = read_all(stream)
+    if is_workbook(content):
+        raise InputError(f"{name} {_SPREADSHEET}")
+    return content, name
 
-    From a zip archive or a folder comes ``member``, or else the only file, or the one with a ``usual`` name.
+
+@contextmanager
+def opened(path: Path, member: str | None = None, usual: Sequence[str] = ()) -> Iterator[tuple[io.BufferedReader, str]]:
+    """The file as a stream that unpacks it within the limits, and the name to use in messages.
+
+    From a zip archive or a folder comes ``member``, or else the only file, or the one with a ``usual`` name. A workbook
+    is a zip archive too, but comes as it is.
     """
-    try:
-        if path.is_dir():
-            path = path / _pick(str(path), sorted(p.name for p in path.iterdir() if p.is_file()), member, usual)
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is larger than the limit of {MAX_BYTES >> 30} GiB.")
-        with path.open("rb") as file:
-            content = file.read() if path.is_file() else _read_within(file, MAX_BYTES, str(path))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}.") from error
-    try:
-        return _unpack(content, str(path), member, usual)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError) as error:
-        raise InputError(f"{path} is a damaged or encrypted archive: {error}.") from error
+    with ExitStack() as stack:
+        try:
+            if path.is_dir():
+                path = path / _pick(str(path), sorted(p.name for p in path.iterdir() if p.is_file()), member, usual)
+            size = path.stat().st_size
+            if size > MAX_BYTES:
+                raise InputError(f"{path} is larger than the limit of {MAX_BYTES >> 30} GiB.")
+            file: io.BufferedReader[Any] = stack.enter_context(io.BufferedReader(io.FileIO(path), _BUFFER))
+            if not path.is_file():  # A pipe has no size, and cannot be read twice.
+                content = _Limited(file, MAX_BYTES, str(path)).readall()
+                file, size = io.BufferedReader(io.BytesIO(content), _BUFFER), len(content)
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror or error}.") from error
+        with _unpacking(str(path)):
+            stream, name = _unpacked(file, str(path), member, usual)
+        if stream is not file:
+            stream = io.BufferedReader(_Limited(stream, expansion_limit(size), name), _BUFFER)
+        yield stream, name
 
 
-def _unpack(content: bytes, name: str, member: str | None, usual: Sequence[str]) -> tuple[bytes, str]:
-    limit = expansion_limit(len(content))
+def read_all(stream: io.BufferedReader) -> bytes:
+    """All of a stream that has only been peeked at. A file is read afresh, which spares a copy of it."""
+    if not stream.seekable():
+        return stream.read()
+    raw: Any = stream.raw
+    raw.seek(0)
+    return raw.read()
+
+
+def is_workbook(content: bytes) -> bool:
+    """Whether these first bytes start an old Excel file, or a zip archive that ``opened`` has left as it is."""
+    return content.startswith((b"\xd0\xcf\x11\xe0", b"PK\3\4"))
+
+
+@contextmanager
+def _unpacking(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError) as error:
+        raise InputError(f"{name} is a damaged or encrypted archive: {error}.") from error
+
+
+class _Limited(io.RawIOBase):
+    """A stream that refuses to give more than ``limit`` bytes."""
+
+    def __init__(self, stream: IO[bytes], limit: int, name: str) -> None:
+        self._stream = stream
+        self._limit = limit
+        self._name = name
+        self._given = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        block = self._next(len(buffer))
+        buffer[: len(block)] = block
+        return len(block)
+
+    def readall(self) -> bytes:
+        content = io.BytesIO()
+        while block := self._next(1 << 24):
+            content.write(block)
+        return content.getvalue()
+
+    def _next(self, size: int) -> bytes:
+        with _unpacking(self._name):
+            block = self._stream.read(size)
+        self._given += len(block)
+        check_unpacked(self._given, self._limit, self._name)
+        return block
+
+
+def check_unpacked(size: int, limit: int, name: str) -> None:
+    if size > limit:
+        raise InputError(
+            f"{name} unpacks to more than {limit >> 20} MiB. The limit is {MAX_EXPANSION} times an archive's "
+            f"size, and {MAX_BYTES >> 30} GiB in all."
+        )
+
+
+def _unpacked(file: io.BufferedReader, name: str, member: str | None, usual: Sequence[str]) -> tuple[Any, str]:
+    start = file.peek(8)
     for magic, opener in _STREAMS.items():
-        if content.startswith(magic):
-            return _read_within(opener(io.BytesIO(content)), limit, name), name
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} {_SPREADSHEET}")
-    if not content.startswith((b"PK\3\4", b"PK\5\6")):
-        return content, name
-    archive = zipfile.ZipFile(io.BytesIO(content))
+        if start.startswith(magic):
+            return opener(file), name
+    if not start.startswith((b"PK\3\4", b"PK\5\6")):
+        return file, name
+    archive = zipfile.ZipFile(file)
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-        raise InputError(f"{name} {_SPREADSHEET}")
+        file.seek(0)
+        return file, name
     member = _pick(name, [entry.filename for entry in archive.infolist() if not entry.is_dir()], member, usual)
-    return _read_within(archive.open(member), limit, name), f"{name}/{member}"
+    return archive.open(member), f"{name}/{member}"
 
 
 def _pick(container: str, names: list[str], member: str | None, usual: Sequence[str]) -> str:
@@ -86,21 +166,9 @@ def _pick(container: str, names: list[str], member: str | None, usual: Sequence[
     return matches[0]
 
 
-def _read_within(stream: IO[bytes], limit: int, name: str) -> bytes:
-    content = io.BytesIO()
-    while block := stream.read(1 << 24):
-        content.write(block)
-        if content.tell() > limit:
-            raise InputError(
-                f"{name} unpacks to more than {limit >> 20} MiB. The limit is {MAX_EXPANSION} times an archive's "
-                f"size, and {MAX_BYTES >> 30} GiB in all."
-            )
-    return content.getvalue()
-
-
 def to_utf8(content: bytes, name: str, encoding: str | None = None) -> tuple[bytes, str]:
     """The text as UTF-8 without a byte-order mark, and the encoding that it was in."""
-    found = encoding or _marked_encoding(content) or "utf-8"
+    found = encoding or marked_encoding(content) or "utf-8"
     try:
         text = None if found == "utf-8" and content.isascii() else content.decode(found)
     except LookupError:
@@ -123,7 +191,8 @@ def to_utf8(content: bytes, name: str, encoding: str | None = None) -> tuple[byt
     return utf8, found
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def marked_encoding(content: bytes) -> str | None:
+    """The encoding that a byte-order mark, or a pattern of zero bytes, shows."""
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding

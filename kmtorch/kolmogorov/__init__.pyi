@@ -8,6 +8,7 @@ from .model import FactorModel as FactorModel
 from .model import KolmogorovModel as KolmogorovModel
 from .model import load as load
 from .recommending import Recommendation as Recommendation
+from .recommending import Recommendations as Recommendations
 from .relations import adjacency as adjacency
 from .relations import implications as implications
 from .relations import influence as influence

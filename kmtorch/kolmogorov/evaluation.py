@@ -12,6 +12,7 @@ from kmtorch.kolmogorov.factors import rows_of
 from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.kolmogorov.recommending import top_items
 from kmtorch.kolmogorov.scales import PickScale
+from kmtorch.kolmogorov.strangers import warn_of_strangers
 from kmtorch.ratings import metrics
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.ratings.table import Ratings
@@ -98,6 +99,7 @@ def evaluate(
         (True, True)
     """
     ratings = as_ratings(ratings)
+    warn_of_strangers(model.user_index, model.item_index, ratings.user_ids, ratings.item_ids)
     users, items, values = rows_of(model, ratings)
     scores = {} if model.for_lists else metrics.errors(model.predict_rows(users, items), values)
     scores["ratings"] = len(ratings)

@@ -12,7 +12,8 @@ from kmtorch.core.batching import chunks
 from kmtorch.core.errors import InputError
 from kmtorch.kolmogorov.links import Links
 from kmtorch.kolmogorov.scales import PickScale, RatingScale
-from kmtorch.ratings.ids import IdIndex
+from kmtorch.kolmogorov.strangers import warn_of_strangers
+from kmtorch.ratings.ids import IdIndex, id_list
 from kmtorch.ratings.table import Ratings
 from kmtorch.solvers.sparse import SparseRows, paired_products
 from kmtorch.solvers.sparse_products import add_row_products
@@ -91,6 +92,8 @@ class Factors:
             users: N ids, or a single one to pair with all the items.
             items: N ids, or a single one to pair with all the users.
         """
+        users, items = id_list(users), id_list(items)
+        warn_of_strangers(self.user_index, self.item_index, users, items)
         user_rows, item_rows = self.user_rows(users), self.item_rows(items)
         if len(user_rows) != len(item_rows) and 1 not in (len(user_rows), len(item_rows)):
             raise InputError(f"predict needs as many users as items, not {len(user_rows)} and {len(item_rows)}.")

@@ -12,7 +12,7 @@ from kmtorch.core.errors import InputError
 from kmtorch.io.files import PathLike
 from kmtorch.kolmogorov import folding, storage
 from kmtorch.kolmogorov.factors import Factors
-from kmtorch.kolmogorov.recommending import Recommendation, recommendations
+from kmtorch.kolmogorov.recommending import Recommendation, Recommendations, recommendations
 from kmtorch.kolmogorov.similarity import Similar, similar_items
 from kmtorch.ratings.table import Ratings
 
@@ -69,8 +69,8 @@ class FactorModel(Factors):
         *,
         min_support: int = 1,
         exclude_rated: bool = True,
-    ) -> list[Recommendation]:
-        """A ``Recommendation`` for each user.
+    ) -> Recommendations:
+        """A list with a ``Recommendation`` for each user. Its ``to_pandas`` and ``to_arrow`` give one table.
 
         Args:
             users: One id, several, or None for all the model's users.
@@ -81,7 +81,7 @@ class FactorModel(Factors):
             min_support: List only items with this many training ratings.
             exclude_rated: Leave out what the user has rated.
         """
-        return list(recommendations(self, users, n, min_support, exclude_rated, candidates, exclude))
+        return Recommendations(recommendations(self, users, n, min_support, exclude_rated, candidates, exclude))
 
     def iter_recommendations(
         self,

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import pyarrow as pa
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from kmtorch.core.batching import chunks
 from kmtorch.core.checks import check_integer
 from kmtorch.kolmogorov.factors import Factors
 from kmtorch.kolmogorov.item_lists import ItemLists
+from kmtorch.kolmogorov.strangers import warn_of_strangers
 from kmtorch.ratings.ids import id_list, id_text
 
 # The most that popularity adds to an inner product, to settle ties. Scores for lists are the smaller numbers.
@@ -41,6 +43,33 @@ class Recommendation:
     items: list[str]
     ratings: list[float]
     known: bool
+
+
+class Recommendations(list[Recommendation]):
+    """What ``recommend`` gives: a list with a ``Recommendation`` for each user. Any ``iterable`` of them makes one.
+
+    ``to_arrow`` and ``to_pandas`` give a row for each item listed: user, rank (from 1), item and prediction.
+
+    Example:
+        >>> import kmtorch
+        >>> model = kmtorch.fit([("ann", "tea"), ("ann", "milk"), ("bo", "tea")])
+        >>> model.recommend().to_arrow().select(["user", "rank", "item"]).to_pylist()
+        [{'user': 'bo', 'rank': 1, 'item': 'milk'}]
+    """
+
+    def to_arrow(self) -> pa.Table:
+        """The table in Arrow's form, which polars and DuckDB take as it is."""
+        columns = {
+            "user": pa.array([best.user for best in self for _ in best.items], pa.string()),
+            "rank": pa.array([rank for best in self for rank in range(1, len(best.items) + 1)], pa.int32()),
+            "item": pa.array([item for best in self for item in best.items], pa.string()),
+            "prediction": pa.array([rating for best in self for rating in best.ratings], pa.float64()),
+        }
+        return pa.table(columns)
+
+    def to_pandas(self) -> Any:
+        """The table as a pandas DataFrame."""
+        return self.to_arrow().to_pandas()
 
 
 def top_items(
@@ -89,6 +118,7 @@ def recommendations(
     exclude: Any = None,
 ) -> Iterator[Recommendation]:
     names = model.user_ids if users is None else [id_text(user) for user in id_list(users)]
+    warn_of_strangers(model.user_index, model.item_index, names, [])
     rows = model.user_rows(names)
     allowed = None if candidates is None else ItemLists.of("candidates", candidates, model, names)
     barred = None if exclude is None else ItemLists.of("exclude", exclude, model, names)

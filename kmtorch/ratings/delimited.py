@@ -23,6 +23,10 @@ _STAND_IN = "\x1f"  # Takes the place of a separator of several characters.
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
+class EmptySource(InputError):
+    """A source with no rows. Among several parts, it is passed over."""
+
+
 @dataclass(frozen=True)
 class Record:
     """A row that is not blank: its first and last line, counted from 1, and its cells without padding."""
@@ -61,10 +65,10 @@ class Delimited:
             if not separator or set(separator) & set('"\r\n'):
                 raise InputError(f"{separator!r} cannot be a separator.")
             return cls(content, name, separator)
-        lines = list(islice((line for line in cls(content, name)._lines() if line.strip(" \t\r\n,;")), _SAMPLE))
+        lines = list(islice((line for line in cls(content, name).lines() if line.strip(" \t\r\n,;")), _SAMPLE))
         lines = [line for line in lines if not line.startswith("#")] or lines
         if not lines:
-            raise InputError(f"{name} is empty.")
+            raise EmptySource(f"{name} is empty.")
 
         def score(candidate: str) -> tuple[bool, float, int]:
             bare = (re.sub(r'"[^"]*"', "_", line) for line in lines)
@@ -81,7 +85,8 @@ class Delimited:
                 return pairs
         return cls(content, name, best)
 
-    def _lines(self) -> Iterator[str]:
+    def lines(self) -> Iterator[str]:
+        """The lines as they are, each within the limit."""
         text = io.TextIOWrapper(io.BytesIO(self.content), encoding="utf-8", newline="")
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 1), ""), 1):
             if len(line) > MAX_LINE:
@@ -98,7 +103,7 @@ class Delimited:
         delimiter, first = self._delimiter, from_line
 
         def lines() -> Iterator[str]:
-            for line in islice(self._lines(), from_line - 1, None):
+            for line in islice(self.lines(), from_line - 1, None):
                 line = line.replace("\t", " ").strip() if delimiter == " " else line.replace(self.separator, delimiter)
                 pending.append(line.rstrip("\r\n") + "\n")
                 yield pending[-1]
@@ -123,7 +128,7 @@ class Delimited:
         """The first rows."""
         records = list(islice(self.records(), _SAMPLE))
         if not records:
-            raise InputError(f"{self.name} is empty.")
+            raise EmptySource(f"{self.name} is empty.")
         return records
 
     def unquoted(self) -> "Delimited":
@@ -144,7 +149,7 @@ class Delimited:
         return self._with_arrow(from_line, widths[1], wanted, keys) or self._line_by_line(from_line, widths, wanted)
 
     def _with_arrow(self, from_line: int, width: int, wanted: Sequence[int], keys: int) -> list[pa.ChunkedArray] | None:
-        start = sum(len(line.encode()) for line in islice(self._lines(), from_line - 1))
+        start = sum(len(line.encode()) for line in islice(self.lines(), from_line - 1))
         content, delimiter, gaps = self.content, self._delimiter, []
         has_quotes = b'"' in content
         if has_quotes and (not self.quoted or self._delimiter != self.separator or content.find(b' "', start) >= 0):

@@ -1,26 +1,28 @@
-"""The columns of a long table, from a text file, Parquet or Python, before they are interpreted."""
+"""A long table with its columns chosen, before their cells are interpreted."""
 
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
-from kmtorch.core.errors import InputError
-from kmtorch.ratings.cells import Place
-from kmtorch.ratings.delimited import SEPARATORS, Delimited
-from kmtorch.ratings.ids import id_text
-from kmtorch.ratings.layout import ROLES, ColumnChoice, assign_roles, detect_layout, role_of
+from kmtorch.ratings.cells import Place, as_text
+from kmtorch.ratings.names import ROLES
+from kmtorch.ratings.roles import ColumnChoice, Sample, assign_roles
 
 MAX_ROWS = 2**31 - 1
+SAMPLE_ROWS = 60
 
 
 @dataclass(frozen=True)
 class Frame:
     """The ``columns`` by role, a way to name a row in a message, and ``notes`` on what was detected.
 
-    ``labels`` has each role's name in the source. ``sure`` says that the user, or a name, chose the rating column.
+    Attributes:
+        labels: Each role's name in the source.
+        choice: The option ``columns`` that would choose the same ones.
+        doubts: What to warn of.
+        by_position: Whether nothing but their order told the roles.
     """
 
     columns: dict[str, pa.ChunkedArray]
@@ -28,97 +30,83 @@ class Frame:
     name: str
     notes: list[str] = field(default_factory=list)
     labels: dict[str, str] = field(default_factory=dict)
-    sure: bool = True
+    choice: ColumnChoice | None = None
+    doubts: list[str] = field(default_factory=list)
+    by_position: bool = False
+
+    def __len__(self) -> int:
+        return len(self.columns["user"])
 
     @property
     def origin(self) -> str:
         roles = ", ".join(role if label == role else f"{role}={label}" for role, label in self.labels.items())
         return f"{self.name}: {'; '.join(filter(None, [*self.notes[:1], roles, *self.notes[1:]]))}"
 
-
-def _is_sure(labels: dict[str, str], columns: ColumnChoice | None) -> bool:
-    return columns is not None or role_of(labels.get("rating", "rating")) is not None
-
-
-def separator_note(text: Delimited) -> str:
-    return f"{SEPARATORS.get(text.separator, repr(text.separator))}-separated"
-
-
-def from_text(text: Delimited, needed: int, columns: ColumnChoice | None, header: bool | None) -> Frame:
-    layout = detect_layout(text.head(), text.name, needed, columns, header)
-    keys = len(layout.places.keys() - {"timestamp"})
-    cells = text.columns(layout.first_line, layout.widths, list(layout.places.values()), keys)
-    notes = [separator_note(text)]
-    if layout.skipped:
-        notes.append(f"{layout.skipped} title line{'s' * (layout.skipped > 1)} skipped")
-    by_role = dict(zip(layout.places, cells, strict=True))
-    place = partial(text.place, layout.first_line)
-    return Frame(by_role, place, text.name, notes, layout.labels, _is_sure(layout.labels, columns))
+    def kept(self, flags: np.ndarray) -> "Frame":
+        """Only these rows. Messages still name their places in the source."""
+        rows = np.flatnonzero(flags)
+        place = self.place
+        columns = {role: column.filter(flags) for role, column in self.columns.items()}
+        return replace(self, columns=columns, place=lambda row: place(int(rows[row])))
 
 
-def from_parquet(content: bytes, name: str, needed: int, columns: ColumnChoice | None) -> Frame:
-    import pyarrow.parquet as parquet
+@dataclass(frozen=True)
+class Context:
+    """What is known of a table from outside it: that it ``is_log``, and ``constants`` such as a folder's user=7."""
 
+    is_log: bool = False
+    constants: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A source of which only the first rows have been looked at.
+
+    Attributes:
+        names: Those of its columns, which are its own if it is ``named``.
+        samples: The first cells of each column.
+        fetch: From the places of some roles to their whole columns. No other column is kept.
+    """
+
+    name: str
+    names: Sequence[str]
+    named: bool
+    samples: Sequence[Sample]
+    fetch: Callable[[dict[str, int]], dict[str, pa.ChunkedArray]]
+    place: Place
+    notes: list[str]
+
+    def framed(self, needed: int, columns: ColumnChoice | None, context: Context | None) -> Frame:
+        context = context or Context()
+        constants = {name: value for name, value in context.constants.items() if self.named and name not in self.names}
+        names = [*self.names, *constants]
+        samples = [*self.samples, *([value] for value in constants.values())]
+        roles = assign_roles(names, needed, self.name, columns, self.named, samples, context.is_log)
+        stored = {role: place for role, place in roles.places.items() if place < len(self.names)}
+        fetched = self.fetch(stored or {"user": 0})
+        rows = len(next(iter(fetched.values())))
+        cells = {
+            role: fetched[role] if role in stored else pa.chunked_array([pa.repeat(constants[names[place]], rows)])
+            for role, place in roles.places.items()
+        }
+        labels = {role: names[place] for role, place in roles.places.items()}
+        chosen: Mapping[str, str | int] = labels if self.named else roles.places
+        choice = [chosen.get(role) for role in ROLES]
+        by_position = columns is None and not self.named
+        return Frame(cells, self.place, self.name, self.notes, labels, choice, roles.doubts, by_position)
+
+
+def sample_of(column: pa.ChunkedArray) -> list[str]:
+    """The column's first cells, as text. Those of a type that has no text, such as lists, count as words."""
+    head = column.slice(0, SAMPLE_ROWS)
     try:
-        file = parquet.ParquetFile(pa.BufferReader(content))
-        if file.metadata.num_rows > MAX_ROWS:
-            raise InputError(f"{name} has more rows than the limit of {MAX_ROWS:,}.")
-        names = [column for column in file.schema_arrow.names if not column.startswith("__index_level")]
-        labels = {role: names[k] for role, k in assign_roles(names, needed, name, columns, named=True).items()}
-        table = file.read(list(labels.values()))
-        cells = {role: _plain(table[label]) for role, label in labels.items()}
-    except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
-        raise InputError(f"{name} is a damaged Parquet file: {error}") from error
-    return Frame(cells, lambda row: f"{name}, row {row + 1}", name, ["Parquet"], labels, _is_sure(labels, columns))
+        return [(cell or "").strip() for cell in as_text(head).to_pylist()]
+    except (pa.ArrowException, UnicodeError):
+        return ["object"] * len(head)
 
 
-def from_python(source: Any, needed: int, columns: ColumnChoice | None) -> Frame:
-    """A DataFrame, an Arrow table, a dict of columns, a tuple of columns, rows, or a SciPy sparse matrix."""
-    name = f"the {type(source).__name__}"
-    if hasattr(source, "tocoo"):
-        entries = source.tocoo()
-        source = entries.row, entries.col, entries.data
-    names = getattr(source, "column_names", getattr(source, "columns", source if isinstance(source, dict) else None))
-    if names is not None:
-        keys = list(names)
-        named = not all(isinstance(key, int) for key in keys)
-        arrays = [source[key] for key in keys]
-    else:
-        arrays = list(source) if isinstance(source, tuple) else _transposed(source, name)
-        keys, named = [f"column {k + 1}" for k in range(len(arrays))], False
-    if len(keys) < 2:
-        raise InputError(f"{name} needs the columns {', '.join(ROLES[:needed])}, but has only {len(keys)}.")
-    places = assign_roles([str(key) for key in keys], needed, name, columns, named)
-    cells = {role: _column(arrays[k], f"{name}, {keys[k]}") for role, k in places.items()}
-    lengths = [len(column) for column in cells.values()]
-    if len(set(lengths)) > 1:
-        raise InputError(f"the columns of {name} differ in length: {lengths}.")
-    labels = {role: str(keys[k]) for role, k in places.items()}
-    return Frame(cells, lambda row: f"{name}, row {row}", name, [], labels, _is_sure(labels, columns))
-
-
-def _transposed(rows: Any, name: str) -> list[Any]:
-    table = rows if hasattr(rows, "ndim") else np.array(rows, dtype=object)
-    if table.ndim != 2:
-        raise InputError(
-            f"cannot read ratings from {name}. Give a path, a DataFrame, a tuple (users, items, ratings), "
-            "rows of equal length, or a SciPy sparse matrix."
-        )
-    return list(table.T)
-
-
-def _column(values: Any, name: str) -> pa.ChunkedArray:
-    if hasattr(values, "detach"):
-        values = values.detach().cpu().numpy()
-    if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) != 1:
-        raise InputError(f"{name} must be a one-dimensional sequence.")
-    try:
-        array = values if isinstance(values, pa.ChunkedArray) else pa.array(values)
-    except (pa.ArrowException, OverflowError):  # Text and numbers side by side.
-        array = pa.array([None if value is None or value != value else id_text(value) for value in values])
-    return _plain(array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array]))
-
-
-def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """The column without its dictionary, which may list values that no row uses."""
-    return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+def plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The column without its dictionary, which may list values that no row uses, and with ordinary strings."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column

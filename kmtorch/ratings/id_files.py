@@ -8,14 +8,15 @@ from kmtorch.io.sources import read_bytes, to_utf8
 from kmtorch.ratings.cells import is_number
 from kmtorch.ratings.delimited import Delimited
 from kmtorch.ratings.ids import grouped
-from kmtorch.ratings.layout import role_of
+from kmtorch.ratings.json_files import is_json
+from kmtorch.ratings.names import role_of
 from kmtorch.ratings.reading import read_pairs
 
 
 def read_item_lists(path: PathLike, *, encoding: str | None = None) -> list[str] | dict[str, list[str]]:
     """The ids of a file with one on each line, or of a table of items; or from a table of pairs, each user's ids."""
     content, name = read_bytes(Path(path))
-    if content.startswith(b"PAR1"):
+    if content.startswith(b"PAR1") or is_json(content[:4096]):
         return grouped(*read_pairs(path))
     content = to_utf8(content, name, encoding)[0]
     if not content.strip():

@@ -1,6 +1,6 @@
 """Ids are text. This is the one place that says how a Python value becomes an id."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -49,6 +49,9 @@ class IdIndex:
 
     def __init__(self, ids: Sequence[str]) -> None:
         self._rows = {name: row for row, name in enumerate(ids)}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
 
     def rows(self, ids: Any, unknown: int = -1) -> NDArray[np.int32]:
         """The row of each id, or ``unknown``."""

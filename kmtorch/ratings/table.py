@@ -26,7 +26,7 @@ class Ratings:
         user_ids: The distinct users, as text.
         item_ids: The distinct items, as text.
         scale: The lowest and the highest possible rating.
-        timestamps: Numbers (N,) that sort as the times do, or None.
+        timestamps: Seconds since 1970 began in UTC (N,), or None.
         duplicates: How many rows were merged into others.
         origin: Where the set came from, and what was detected there.
         feedback: ``"explicit"`` for ratings. ``"implicit"`` for a log, whose values are ones or counts.

@@ -6,30 +6,61 @@ from pathlib import Path
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import PathLike
 from kmtorch.io.sources import read_bytes, to_utf8
+from kmtorch.ratings.cells import is_number
+from kmtorch.ratings.dates import looks_like_time
 from kmtorch.ratings.delimited import Delimited
-from kmtorch.ratings.layout import role_of
 from kmtorch.ratings.movielens import locate
+from kmtorch.ratings.names import role_of, words_of
 
 ITEM_FILES = ("movies.csv", "movies.dat", "u.item")
 
-_TITLE = re.compile(r"((movie|book|item|product|film)[ _-]?)?(title|name)", re.IGNORECASE)
+_TITLE = re.compile(r"((movie|book|item|product|film|game|anime|artist|business|track|song) ?)?(title|name)")
+_YEAR = re.compile(r"(18|19|20)\d\d(\.0)?")
 
 
-def _header(cells: list[str]) -> tuple[int, int] | None:
-    """The id's and the title's column, if the cells name them."""
-    title = next((k for k, cell in enumerate(cells) if _TITLE.fullmatch(cell)), None)
-    ids = [
-        k
-        for k, cell in enumerate(cells)
-        if k != title and (cell.lower() == "id" or (role_of(cell) or [""])[0] == "item")
-    ]
-    if title is None or len(cells) < 2:
-        return (0, 1) if ids[:1] == [0] and len(cells) > 1 else None
-    return ids[0] if ids else int(title == 0), title
+def _named_columns(cells: list[str]) -> tuple[int | None, int | None]:
+    """The id's and the title's column, as far as the cells name them."""
+    names = [" ".join(words_of(cell)) for cell in cells]
+    titles = [k for k, name in enumerate(names) if _TITLE.fullmatch(name)]
+    titles += [k for k, name in enumerate(names) if name.endswith(" title")]
+    guesses = {k: ("item", 0) if name == "id" else role_of(name) for k, name in enumerate(names) if k not in titles}
+    ranks = {k: guess[1] for k, guess in guesses.items() if guess and guess[0] == "item"}
+    return min(ranks, key=ranks.__getitem__, default=None), next(iter(titles), None)
+
+
+def _is_header(cells: list[str]) -> bool:
+    return len(cells) > 1 and _named_columns(cells) != (None, None) and not any(map(is_number, cells))
+
+
+def _likely_columns(rows: list[list[str]], item: int | None, title: int | None, name: str) -> tuple[int, int]:
+    """Those that no name tells. A title is the first column of varied text, and an id has no repeats."""
+    columns = [[row[k] for row in rows if k < len(row) and row[k]] for k in range(max(map(len, rows)))]
+    wordy = [k for k, cells in enumerate(columns) if k != item and 2 * sum(map(_is_words, cells)) > len(cells)]
+    if title is None and wordy:
+        if item is None and wordy[0] == 0 and len(wordy) > 1 and not any(" " in cell for cell in columns[0]):
+            item = wordy.pop(0)  # Ids may be text too.
+        most = max(len(set(columns[k])) for k in wordy)
+        title = next(k for k in wordy if len(set(columns[k])) >= 0.9 * most)
+    if item is None:
+        others = [k for k in range(len(columns)) if k != title]
+        distinct = [k for k in others if len(set(columns[k])) == len(rows)]
+        not_years = [k for k in distinct if not all(map(_YEAR.fullmatch, columns[k]))]
+        item = next(iter(not_years or distinct or others), 0)
+    if title is None:
+        title = int(item == 0)
+        if len(columns) > 1 and len(rows) > 1 and all(map(_YEAR.fullmatch, columns[title])):
+            raise InputError(f"{name} has no column of titles, only of years and other numbers.")
+    return item, title
+
+
+def _is_words(cell: str) -> bool:
+    return not is_number(cell) and not looks_like_time(cell)
 
 
 def read_titles(path: PathLike, *, encoding: str | None = None) -> dict[str, str]:
     """Titles by item id, from a table of id and title such as MovieLens's movies.csv, movies.dat or u.item.
+
+    The columns may be in any order. They are told by their names, or else by their values.
 
     Args:
         path: The file, or a MovieLens archive, folder or name. An id listed twice must have the same title.
@@ -47,13 +78,22 @@ def read_titles(path: PathLike, *, encoding: str | None = None) -> dict[str, str
     if text.separator in ("::", "|") and not text.content.lstrip().startswith(b'"'):
         text = text.unquoted()  # MovieLens leaves the quotes in its titles unescaped.
     head = text.head()
-    top, places = next(((row, found) for row in head[:10] if (found := _header(row.filled))), (None, (0, 1)))
-    first = next((row for row in head if len(row.filled) > 1), head[0]).line if top is None else top.last_line + 1
-    widest = len((top or next(text.records(first))).cells)
+    header = next((row for row in head[:10] if _is_header(row.filled)), None)
+    top = header or next((row for row in head if len(row.filled) > 1), head[0])
+    first = top.line if header is None else top.last_line + 1
+    rows = [row.cells for row in head if row.line >= first]
+    if not rows:
+        raise InputError(f"{name} holds no titles.")
+    widest = len(top.cells)
+    named = (None, None) if header is None else _named_columns(header.filled)
+    item_column, title_column = _likely_columns([row[:widest] for row in rows], *named, name)
+    # The Netflix Prize's list has no header, and leaves the commas in its last column unquoted.
+    open_ended = header is None and title_column == min(map(len, rows)) - 1 > 1
     titles: dict[str, str] = {}
     for record in text.records(first):
-        cells = text.checked(record, (max(places) + 1, widest))
-        item, title = cells[places[0]], cells[places[1]]
+        cells = text.checked(record, (max(item_column, title_column) + 1, len(record.cells) if open_ended else widest))
+        item = cells[item_column]
+        title = f"{text.separator} ".join(record.filled[title_column:]) if open_ended else cells[title_column]
         if not item or titles.setdefault(item, title) != title:
             raise InputError(
                 f"{name}, line {record.line}: "

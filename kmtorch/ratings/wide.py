@@ -8,9 +8,10 @@ import pyarrow as pa
 from kmtorch.core.errors import InputError
 from kmtorch.ratings.cells import is_number
 from kmtorch.ratings.delimited import Delimited
-from kmtorch.ratings.frames import Frame, separator_note
+from kmtorch.ratings.frames import Frame
 from kmtorch.ratings.ids import id_text
-from kmtorch.ratings.layout import ROLES, role_of
+from kmtorch.ratings.names import ROLES, role_of
+from kmtorch.ratings.tables import separator_note
 
 _BLANKS = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "?", "-")
 

@@ -1,7 +1,7 @@
 """``kmtorch.fit``, and the training that it shares with the command line."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal, overload
@@ -98,6 +98,11 @@ def fit(
         >>> kmtorch.fit(ratings, dim=2).recommend("cy", 1)[0].items
         ['tea']
     """
+    if isinstance(dim, Sized) and not isinstance(dim, str):
+        raise InputError(
+            "fit takes one table of ratings, and its second argument is dim. For pairs X and ratings y, call "
+            "fit((users, items, y)) with the two columns of X, or pass a DataFrame of user, item and rating."
+        )
     if start is not None and not isinstance(start, FactorModel):
         start = load(start)
     if dim is not None:

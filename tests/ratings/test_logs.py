@@ -72,7 +72,7 @@ def test_counts_and_constants_read_as_ratings_name_the_option(values):
         ] * 2
 
 
-@pytest.mark.parametrize("values", [[0, 0, 0, 7, 10], [5, 40, 70, 90, 100], [-10, 0, 0, 1, 10]])
+@pytest.mark.parametrize("values", [[0, 1, 1, 7, 10], [5, 40, 70, 90, 100], [-10, 0, 0, 1, 10]])
 def test_ordinary_scales_get_no_warning(values):
     with warnings.catch_warnings(action="error"):
         assert read_ratings((range(5), range(5), values)).feedback == "explicit"

@@ -11,7 +11,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kmtorch import InputError, read_ratings, sources
+from kmtorch import InputError, read_ratings
+from kmtorch.io import sources
 from kmtorch.ratings.delimited import Delimited
 from kmtorch.ratings.reading import read_pairs
 from kmtorch.ratings.titles import read_titles
@@ -173,7 +174,8 @@ def test_wide_matrices(file):
 def test_timestamps(file):
     assert read_ratings(file("1,1,5,20\n1,2,4,10\n")).timestamps.tolist() == [20, 10]
     assert np.diff(read_ratings(file("1,1,5,2020-01-01\n1,2,4,2020-01-01 00:00:01\n")).timestamps) > 0
-    assert "timestamps not understood" in read_ratings(file("1,1,5,01/02/2024\n")).summary
+    with pytest.warns(UserWarning, match="day_first"):
+        assert "timestamps not understood" in read_ratings(file("1,1,5,01/02/2024\n")).summary
 
 
 @given(st.lists(st.text('ab1 ,"\n\r', max_size=8), max_size=5))
@@ -197,6 +199,11 @@ def test_saved_ratings_read_back(tmp_path):
         'movieId,title,genres\n01,"""Cats"", Les (1998)",A|B\n2,Cité,C\n',
         '01::"Cats", Les (1998)::A|B\n2::Cité::C\n',
         '01|"Cats", Les (1998)||0|1\n2|Cité||1|0\n'.encode("latin-1"),
+        'item_id:token\tyear:token\tmovie_title:token_seq\n01\t1998\t"""Cats"", Les (1998)"\n2\t1999\tCité\n',
+        'movieId,year,label\n01,1998,"""Cats"", Les (1998)"\n2,1999,Cité\n',
+        '01,1998,"""Cats""", Les (1998)\n2,1999,Cité\n',
+        '1998;"""Cats"", Les (1998)";01\n1999;Cité;2\n',
+        '01;Comedy;"""Cats"", Les (1998)"\n2;Comedy;Cité\n',
         'Films\nname;id\n"""Cats"", Les (1998)";01\nCité;2\n',
     ],
 )

@@ -11,3 +11,5 @@ wide: false
 missing: null
 id_column: null
 feedback: null
+day_first: null
+lists: null
