@@ -1,5 +1,7 @@
 """The models that the ranking model is compared with."""
 
+from dataclasses import asdict
+
 import torch
 from torch import Tensor
 
@@ -70,7 +72,8 @@ class ImplicitAls(Learner):
         return self.state["loss"]
 
     def finish(self) -> FactorModel:
-        return FactorModel("ials", **self.list_model_fields(*self.factors()))
+        """Folding in new users reads the settings from ``info``."""
+        return FactorModel("ials", **self.list_model_fields(*self.factors()), info={"model": asdict(self.settings)})
 
 
 class Ease(Learner):
