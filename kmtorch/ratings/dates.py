@@ -153,7 +153,17 @@ def _settled_order(days: pa.ChunkedArray, refuse: Callable[[int, str], InputErro
             "could have the day or the month first, and no row settles it. Set the option day_first to true or false"
         )
         raise refuse(pc.index(days, open_ones[0]).as_py(), fault)
+    if day_first and _year_may_lead([match for match in found.values() if match]):
+        fault = "may have the year first. Write years with four digits, or set the option day_first to true"
+        raise refuse(pc.index(days, day_first[0]).as_py(), fault)
     return bool(day_first)
+
+
+def _year_may_lead(days: list[re.Match[str]]) -> bool:
+    """Whether dates such as 24-03-15 end in numbers that could be days, and that vary more than the first ones."""
+    firsts = {int(day[1]) for day in days}
+    lasts = {int(day[3]) for day in days}
+    return max(lasts) <= 31 and len(lasts) > len(firsts)
 
 
 def _day(text: str, day_first: bool | None) -> float:

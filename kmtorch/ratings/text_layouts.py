@@ -19,6 +19,7 @@ from kmtorch.ratings.names import ROLES
 
 _NETFLIX_START = re.compile(rb"\s*\d+:[ \t]*\r?\n\s*\d+\s*(,|\n|$)")
 _NETFLIX_ITEM = re.compile(rb"^[ \t]*(\d+):[ \t]*(?=\r?$)", re.MULTILINE)
+_MATRIX_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
 _NUMBERS_ALONE = re.compile(r"\s*\d+:?(?:(?:\s*[,;]\s*|\s+)\d+)*\s*")
 
 
@@ -54,7 +55,7 @@ def from_matrix_market(content: bytes, name: str) -> Frame:
     text = Delimited(content, name, " ", quoted=False)
     records = text.records()
     kind = [word.lower() for word in next(records).cells[1:]]
-    if kind[:2] != ["matrix", "coordinate"] or kind[2:] not in ([k, "general"] for k in ("real", "integer", "pattern")):
+    if kind[:2] != ["matrix", "coordinate"] or kind[2:] not in ([field, "general"] for field in _MATRIX_FIELDS):
         raise InputError(f"{name} is a Matrix Market {' '.join(kind)}. Ratings need a real, general coordinate matrix.")
     sizes = next((record for record in records if not record.cells[0].startswith("%")), None)
     if sizes is None or len(sizes.cells) != 3 or not all(cell.isdecimal() and len(cell) < 19 for cell in sizes.cells):

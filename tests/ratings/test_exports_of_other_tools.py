@@ -66,9 +66,10 @@ def workbook(**sheets):
     return content.getvalue()
 
 
-def matrix_market():
+def matrix_market(dtype):
     content = io.BytesIO()
-    scipy.io.mmwrite(content, scipy.sparse.coo_array((FRAME.rating, (FRAME.user - 1, FRAME["item"] - 1))), "a comment")
+    matrix = scipy.sparse.coo_array((FRAME.rating, (FRAME.user - 1, FRAME["item"] - 1)), dtype=dtype)
+    scipy.io.mmwrite(content, matrix, "a comment")
     return content.getvalue()
 
 
@@ -96,7 +97,7 @@ FORMS = {
     ),
     "Netflix": NETFLIX,
     "Netflix on Windows": "\r\n" + NETFLIX.replace("\n", "\r\n"),
-    "Matrix Market": matrix_market(),
+    **{f"Matrix Market of {dtype}": matrix_market(dtype) for dtype in ("int64", "uint32", "float32")},
     "an index under no name": FRAME.set_axis([0, 1, 2], axis=1).to_csv(),
     "letters for names": FRAME.set_axis(["X", "Y", "Z"], axis=1).to_csv(index=False),
     "numbered ratings": FRAME.rename_axis("rating_id").to_csv(),
@@ -255,6 +256,11 @@ def test_the_option_settles_any_order_of_day_and_month(days, day_first):
     cells = [day.strftime("%d/%m/%Y" if day_first else "%m/%d/%Y") for day in days]
     log = read_ratings({"user": range(len(days)), "item": [0] * len(days), "date": cells}, day_first=day_first)
     assert log.timestamps.tolist() == [datetime(*day.timetuple()[:3], tzinfo=UTC).timestamp() for day in days]
+
+
+def test_a_short_year_in_front_is_not_taken_for_the_day():
+    with pytest.warns(UserWarning, match="'24-03-01' may have the year first"):
+        assert dated([f"24-03-{1 + k % 28:02}" for k in range(len(ROWS))]) is None
 
 
 @pytest.mark.parametrize(
