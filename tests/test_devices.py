@@ -123,6 +123,7 @@ def test_tensors_follow_the_inputs_device_and_precision(subject, real):
     assert answer.isfinite().all()
 
 
+@pytest.mark.slow
 def test_work_does_not_grow_with_the_batch(subject):
     _, solve, inputs = subject
     counts = []
