@@ -67,9 +67,9 @@ class Job:
             return value.squeeze()
         return value.T if self.last else value
 
-    def check_method(self, table: MethodTable[Any]) -> None:
+    def check_method(self, family: str, table: dict[str, Any]) -> None:
         """Once all settings are taken: what is left must belong to the method."""
-        valid = [*self.known, *table.options(self.method)]
+        valid = [*self.known, *MethodTable(family, table).options(self.method)]
         for name in self.options:
             if name not in valid:
                 raise unknown("option", name, valid)
@@ -122,7 +122,7 @@ def _complete(job: Job) -> _Report:
     mask = job.like_stack(job.file.optional("mask"))
     noise = job.setting("noise_var")
     shapes = job.shapes()
-    job.check_method(completion.METHODS)
+    job.check_method("completion", completion.METHODS)
     if isinstance(noise, np.ndarray):
         noise = noise.ravel()
     if mask is None and not np.isnan(samples).any() and (samples == 0).any():
@@ -246,7 +246,7 @@ def _retrieve(job: Job) -> _Report:
     check_integer("phase_bits", bits, 1, 16)
     magnitudes = _magnitudes(job)
     shapes = job.shapes()
-    job.check_method(phase_retrieval.METHODS)
+    job.check_method("phase retrieval", phase_retrieval.METHODS)
     probes = _probes(job, magnitudes, bits)
     with naming(job.file.name):
         found = phase_retrieval.recover_channel(
@@ -271,7 +271,7 @@ def _design(job: Job) -> _Report:
     channels = job.stack("channels", job.file.get(*_CHANNELS))
     settings = {name: job.setting(name) for name in _MULTICAST_SETTINGS}
     given = {name: value for name, value in settings.items() if value is not None}
-    job.check_method(multicast.METHODS)
+    job.check_method("multicast", multicast.METHODS)
     protected = job.like_stack(job.file.optional("protected"))
     if protected is not None and protected.ndim == 1:
         protected = protected[None]
