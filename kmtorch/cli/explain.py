@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from kmtorch.cli.main import say
-from kmtorch.cli.model_inputs import ratings_for, titles_for
+from kmtorch.cli.model_inputs import items_for, ratings_for
 from kmtorch.cli.run_folder import HELD_OUT
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
@@ -14,7 +14,6 @@ from kmtorch.kolmogorov.model import KolmogorovModel, load
 from kmtorch.kolmogorov.relations import as_kolmogorov
 from kmtorch.kolmogorov.rules import Rule, judge_rules, mine_rules
 from kmtorch.ratings.table import Ratings
-from kmtorch.ratings.titles import read_tags
 from kmtorch.reports.explanation import Narrator
 
 
@@ -25,8 +24,8 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"the report {arguments.html} must end in .html.")
     model = as_kolmogorov(load(arguments.model))
     user, item = arguments.user, arguments.item
-    tags = {} if arguments.items is None else read_tags(arguments.items, encoding=arguments.encoding)
-    narrator = Narrator(model, titles_for(model, arguments) or {}, tags)
+    catalogue = items_for(model, arguments)
+    narrator = Narrator(model) if catalogue is None else Narrator(model, catalogue.titles(), catalogue.tags())
     known = None if arguments.ratings is None else ratings_for(model, arguments.ratings, arguments)
     tables, rules = [], []
     if user is not None:

@@ -9,7 +9,7 @@ from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.kolmogorov.scales import PickScale
 from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.table import Ratings
-from kmtorch.ratings.titles import read_titles
+from kmtorch.ratings.titles import ItemTable, read_item_table
 
 
 def ratings_for(model: FactorModel, path: Path, arguments: Namespace | None = None) -> Ratings:
@@ -20,12 +20,18 @@ def ratings_for(model: FactorModel, path: Path, arguments: Namespace | None = No
     return read_ratings(path, **options)
 
 
-def titles_for(model: FactorModel, arguments: Namespace) -> dict[str, str] | None:
-    """The titles in ``--items``, if given."""
+def items_for(model: FactorModel, arguments: Namespace) -> ItemTable | None:
+    """The table in ``--items``, if given."""
     if arguments.items is None:
         return None
-    titles = read_titles(arguments.items, encoding=arguments.encoding)
-    untitled = sum(item not in titles for item in model.item_ids)
+    table = read_item_table(arguments.items, arguments.encoding)
+    untitled = sum(item not in table.rows for item in model.item_ids)
     if untitled:
         say(f"{untitled:,} of the model's {len(model.item_ids):,} items have no title in {arguments.items}.")
-    return titles
+    return table
+
+
+def titles_for(model: FactorModel, arguments: Namespace) -> dict[str, str] | None:
+    """The titles in ``--items``, if given."""
+    table = items_for(model, arguments)
+    return None if table is None else table.titles()

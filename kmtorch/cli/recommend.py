@@ -9,7 +9,7 @@ from typing import Any
 
 from kmtorch.cli.main import say
 from kmtorch.cli.model_inputs import ratings_for, titles_for
-from kmtorch.cli.run_folder import check_folder
+from kmtorch.cli.run_folder import check_free
 from kmtorch.core.backend import torch_only
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
@@ -78,9 +78,7 @@ def _recommend(arguments: Namespace) -> None:
 def _check_out(out: Path, overwrite: bool) -> None:
     if out.suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"--out must end in .csv or .parquet, not {out}.")
-    if out.exists() and not overwrite:
-        raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
-    check_folder(out.parent, (), False, False)
+    check_free(out, overwrite)
 
 
 def _item_lists(path: Path | None, arguments: Namespace) -> list[str] | dict[str, list[str]] | None:

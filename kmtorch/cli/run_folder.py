@@ -55,6 +55,11 @@ def check_output_file(out: Path, source: str | Path, overwrite: bool) -> None:
     check_output(out)
     if out.exists() and Path(source).exists() and out.samefile(source):
         raise InputError(f"{out} is the input. Choose another --out.")
+    check_free(out, overwrite)
+
+
+def check_free(out: Path, overwrite: bool) -> None:
+    """Before any work: refuse a file that is taken, or cannot be written."""
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
     check_folder(out.parent, (), False, False)

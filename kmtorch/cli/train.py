@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> None:
     chosen = any(word.startswith("data=") for word in arguments.overrides)
     words = ["data=synthetic"] * (arguments.subject is None and not chosen) + arguments.overrides
     if arguments.show_config:
-        if not any(word.lstrip("+").startswith(("model", "solver")) for word in words):
+        if not _is_tuned(words):
             print("# If the ratings turn out to be a log, model=ranking is trained in place of this model.")
         print(as_yaml(CONFIGURATOR.compose(words)), end="")
         return
@@ -59,6 +59,11 @@ def run(arguments: Namespace) -> None:
     )
     if arguments.multirun and is_first_rank():
         _summarise_sweep(folder, began)
+
+
+def _is_tuned(words: list[str]) -> bool:
+    """Whether the overrides set anything of the model or its solver."""
+    return any(word.lstrip("+").startswith(("model", "solver")) for word in words)
 
 
 def _loss(metrics: dict[str, Any]) -> float | None:
@@ -76,7 +81,7 @@ def _with_model(
 
     if any(word.lstrip("+").startswith(("model=", "model.name=")) for word in arguments.overrides):
         return config
-    tuned = any(word.lstrip("+").startswith(("model", "solver")) for word in arguments.overrides)
+    tuned = _is_tuned(arguments.overrides)
     if arguments.resume and (folder / "config.yaml").exists():
         tuned = tuned or "\n  name: default\n" in (folder / "config.yaml").read_text(encoding="utf-8")
     name = model_for(ratings, start, tuned)

@@ -44,6 +44,10 @@ class Peers:
         text = self.joined(np.frombuffer(bytearray(json.dumps(value).encode() + b"\n"), np.uint8))
         return [json.loads(line) for line in text.tobytes().splitlines()]
 
+    def before(self, count: int) -> int:
+        """The sum of the earlier peers' counts: where this one's entries start among those of all."""
+        return sum(self.told(count)[: self.index])
+
     def span(self, values: NDArray[Any]) -> tuple[float, float]:
         """The least and the greatest of all peers' values. Without any, they are infinite."""
         ends = self.told([float(values.min()), float(values.max())] if len(values) else [math.inf, -math.inf])

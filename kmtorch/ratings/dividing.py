@@ -54,7 +54,7 @@ class Divided:
         held, part, held_out, blank = self._held, self.part, self.held_out, self._blank
         assert held is not None and held_out is not None
         count = int(held.sum())
-        first = sum(part.peers.told(count)[: part.peers.index])
+        first = part.peers.before(count)
         ours = slice(first, first + count)
 
         def merged(kept: NDArray, taken: NDArray) -> NDArray:

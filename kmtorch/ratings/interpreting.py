@@ -96,8 +96,8 @@ class _Rows:
                     told = time.monotonic()
                     whose = " on this rank" if self._peers.size > 1 else ""
                     logging.getLogger("kmtorch").info(f"Reading {frame.name}: {self.place.rows:,} rows so far{whose}.")
-        counts = self._peers.told(self.place.rows)
-        self.first, self.total = sum(counts[: self._peers.index]), sum(counts)
+        self.first = self._peers.before(self.place.rows)
+        self.total = sum(self._peers.told(self.place.rows))
         if self.total > MAX_ROWS:
             raise InputError(f"{self._heading.name} has more rows than the limit of {MAX_ROWS:,}.")
         if not self.total:

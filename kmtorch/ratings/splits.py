@@ -28,7 +28,7 @@ def _dealt(ratings: Ratings, deck: NDArray[Any], seed: int) -> NDArray[Any]:
     """
     check_integer("seed", seed)
     np.random.default_rng(seed).shuffle(deck)
-    top = sum(ratings.peers.told(len(ratings))[: ratings.peers.index])
+    top = ratings.peers.before(len(ratings))
     cards = np.empty(len(ratings), deck.dtype)
     for rows, keys in runs_of_users(ratings):
         cards[rows[stable_order(keys)]] = deck[top : top + len(rows)]

@@ -81,7 +81,7 @@ def read_titles(path: PathLike, *, encoding: str | None = None) -> dict[str, str
         >>> read_titles("movies.csv")
         {'1': 'Toy Story'}
     """
-    return {item: row.title for item, row in _item_table(path, encoding).rows.items()}
+    return read_item_table(path, encoding).titles()
 
 
 def read_tags(path: PathLike, *, encoding: str | None = None) -> dict[str, list[str]]:
@@ -100,17 +100,7 @@ def read_tags(path: PathLike, *, encoding: str | None = None) -> dict[str, list[
         >>> read_tags("movies.csv")
         {'1': ['Animation', 'Comedy']}
     """
-    names, rows = _item_table(path, encoding)
-    cells = {item: row.others for item, row in rows.items()}
-    count = len(_GENRES_OF_100K)
-    if not names and all(len(each) > count and set(each[-count:]) <= {"0", "1"} for each in cells.values()):
-        return {item: list(compress(_GENRES_OF_100K, map(int, each[-count:]))) for item, each in cells.items()}
-    columns = [k for k, name in enumerate(names) if _TAGS.search(" ".join(words_of(name)))]
-    if not names:
-        columns = sorted({k for each in cells.values() for k, cell in enumerate(each) if "|" in cell})[:1]
-    if not columns:
-        return {}
-    return {item: _tags_in([each[k] for k in columns if k < len(each)]) for item, each in cells.items()}
+    return read_item_table(path, encoding).tags()
 
 
 def _tags_in(cells: list[str]) -> list[str]:
@@ -125,12 +115,29 @@ class _Row(NamedTuple):
     others: list[str]
 
 
-class _ItemTable(NamedTuple):
+class ItemTable(NamedTuple):
+    """An item file: the ``names`` in its header, if it has one, and its ``rows`` by item id."""
+
     names: list[str]
     rows: dict[str, _Row]
 
+    def titles(self) -> dict[str, str]:
+        return {item: row.title for item, row in self.rows.items()}
 
-def _item_table(path: PathLike, encoding: str | None) -> _ItemTable:
+    def tags(self) -> dict[str, list[str]]:
+        cells = {item: row.others for item, row in self.rows.items()}
+        count = len(_GENRES_OF_100K)
+        if not self.names and all(len(each) > count and set(each[-count:]) <= {"0", "1"} for each in cells.values()):
+            return {item: list(compress(_GENRES_OF_100K, map(int, each[-count:]))) for item, each in cells.items()}
+        columns = [k for k, name in enumerate(self.names) if _TAGS.search(" ".join(words_of(name)))]
+        if not self.names:
+            columns = sorted({k for each in cells.values() for k, cell in enumerate(each) if "|" in cell})[:1]
+        if not columns:
+            return {}
+        return {item: _tags_in([each[k] for k in columns if k < len(each)]) for item, each in cells.items()}
+
+
+def read_item_table(path: PathLike, encoding: str | None) -> ItemTable:
     content, name = read_bytes(locate(Path(path)), usual=ITEM_FILES)
     text = Delimited.sniff(to_utf8(content, name, encoding)[0], name, 2)
     if text.separator in ("::", "|") and not text.content.lstrip().startswith(b'"'):
@@ -160,4 +167,4 @@ def _item_table(path: PathLike, encoding: str | None) -> _ItemTable:
             )
     if not titles:
         raise InputError(f"{name} holds no titles.")
-    return _ItemTable([] if header is None else header.cells, titles)
+    return ItemTable([] if header is None else header.cells, titles)

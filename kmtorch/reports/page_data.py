@@ -48,9 +48,11 @@ def packed(
         "titles": ["" if title(item) == item else title(item)[:_TITLE_LENGTH] for item in place],
         "counts": model.item_support[order].tolist(),
     }
+    priors = average_scores(model)
+    profiles = _profiles(model)
     details = {
-        "priors": _percents(average_scores(model)[order]),
-        "leanings": _leanings(model, order),
+        "priors": _percents(priors[order]),
+        "leanings": _leanings(model, profiles, order),
         "similar": [[place[other] for other in each.items] for each in model.similar_items(list(place), _SIMILAR_EACH)],
         "partners": _partners(model, place, min_support),
     }
@@ -58,9 +60,9 @@ def packed(
         "forLists": model.for_lists,
         "total": len(order),
         "minSupport": min_support,
-        "tastes": _tastes(model, place, taste_names),
+        "tastes": _tastes(model, profiles, place, taste_names),
         "rules": [[place[rule.antecedent], place[rule.consequent], rule.exact] for rule in rules],
-        "exact": _exact(model, list(place)[:_EXACT_AMONG]),
+        "exact": _exact(model, priors, list(place)[:_EXACT_AMONG]),
     }
     listed = detailed = len(order)
     while True:
@@ -86,9 +88,9 @@ def _profiles(model: KolmogorovModel) -> Tensor:
     return model.item_factors if model.for_lists else beyond_generosity(model)
 
 
-def _leanings(model: KolmogorovModel, order: list[int]) -> list[list[int]]:
+def _leanings(model: KolmogorovModel, profiles: Tensor, order: list[int]) -> list[list[int]]:
     """For each item, the tastes that stand out in liking it: a taste and its percentage, in turn."""
-    scores = _profiles(model) * model.user_factors.mean(0).sqrt()
+    scores = profiles * model.user_factors.mean(0).sqrt()
     best = scores[order].topk(min(_TASTES_EACH, scores.shape[1]))
     shares = _percents(model.item_factors[order].gather(1, best.indices))
     rows = zip(best.indices.tolist(), shares, (best.values > 0).tolist(), strict=True)
@@ -110,9 +112,11 @@ def _partners(model: KolmogorovModel, place: dict[str, int], min_support: int) -
     return partners
 
 
-def _tastes(model: KolmogorovModel, place: dict[str, int], names: Mapping[int, list[str]]) -> list[dict[str, Any]]:
+def _tastes(
+    model: KolmogorovModel, profiles: Tensor, place: dict[str, int], names: Mapping[int, list[str]]
+) -> list[dict[str, Any]]:
     """With each one's point on the map: the two directions in which the tastes differ the most."""
-    directions = normalize(_profiles(model) * reliability(model)[:, None], dim=0).double()
+    directions = normalize(profiles * reliability(model)[:, None], dim=0).double()
     centred = directions - directions.mean(1, keepdim=True)
     points = pad(eigh(centred.T @ centred)[1].flip(1), (0, 1))[:, :2].tolist()
     return [
@@ -128,11 +132,11 @@ def _tastes(model: KolmogorovModel, place: dict[str, int], names: Mapping[int, l
     ]
 
 
-def _exact(model: KolmogorovModel, items: list[str]) -> list[list[Any]]:
+def _exact(model: KolmogorovModel, priors: Tensor, items: list[str]) -> list[list[Any]]:
     """Implications that no others explain: each item's nearest one, for the best-known items that have any."""
     implies = adjacency(model, items).T
     implies = implies & ~implies.T
     direct = implies & (implies.float() @ implies.float() == 0)
-    heights = average_scores(model)[model.item_rows(items)].expand_as(direct).masked_fill(~direct, torch.inf)
+    heights = priors[model.item_rows(items)].expand_as(direct).masked_fill(~direct, torch.inf)
     nearest = heights.argmin(1).tolist()
     return [[given, nearest[given], True] for given in direct.any(1).nonzero()[:_EXACT_EDGES, 0].tolist()]
