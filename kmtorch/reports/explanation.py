@@ -18,6 +18,7 @@ from kmtorch.reports.tables import Table
 
 _LONGEST_OPEN_TABLE = 30
 _DIFFERENCES = 3
+_MANY_TIMES = 100
 
 
 def _percent(share: float | None) -> str | None:
@@ -37,6 +38,15 @@ def _span(interval: tuple[float, float] | None) -> str | None:
         return None
     low, high = interval
     return f"at least {_percent(min(low, 0.99))}" if high >= 0.995 else f"{_percent(low)} to {_percent(high)}"
+
+
+def _strength(mass: float, average: float) -> str:
+    """As a ratio, since two small masses round to the same percentage."""
+    if mass >= _MANY_TIMES * average:
+        return f"over {_MANY_TIMES} times as strong as on average"
+    if mass >= 2 * average:
+        return f"{mass / average:.1f} times as strong as on average"
+    return f"{max(mass / average - 1, 0.01):.0%} stronger than on average"
 
 
 @dataclass(frozen=True)
@@ -132,7 +142,7 @@ class Narrator:
         rows = [[f"The user {verb} {self.name(each.item)}", f"{each.contribution:+.3g}"] for each in why.because]
         typical = self._typical_items()
         for each in why.differences[:_DIFFERENCES]:
-            strength = f"{_percent(each.mass)} against {_percent(each.average_mass)} on average"
+            strength = _strength(each.mass, each.average_mass)
             rows.append([f"The user has a taste for {typical[each.taste]} ({strength})", f"{each.contribution:+.3g}"])
         figure = "Score" if self.model.for_lists else "Prediction"
         notes = [f"{figure}: {why.prediction:.3f}. The average user gets {why.average:.3f}."]

@@ -1,8 +1,12 @@
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import kmtorch
+from kmtorch.kolmogorov import explain
+from kmtorch.kolmogorov.explanations import Difference
+from kmtorch.reports import Narrator
 from kmtorch.reports.tables import Table
 
 NASTY = "<script>alert(1)</script> [bold]$x^$ | &amp;"
@@ -36,3 +40,13 @@ def test_a_baseline_has_nothing_to_explain(command, small):
 
 def test_markdown_keeps_text_as_text():
     assert r"| \<b\>\|\*a b |" in Table("t", ["h"], [["<b>|*a\nb"]]).markdown()
+
+
+@pytest.mark.parametrize(
+    ("mass", "average", "words"),
+    [(0.0013, 0.001, "30% stronger"), (0.5, 0.2, "2.5 times as strong"), (0.1, 0.0, "over 100 times")],
+)
+def test_a_taste_is_set_against_the_average_by_their_ratio(small, mass, average, words):
+    model = kmtorch.fit(small[0], 4)
+    why = replace(explain(model, "user1", "item2"), differences=[Difference(0, mass, average, 0.1)])
+    assert words in Narrator(model).because(why).rows[-1][0]
