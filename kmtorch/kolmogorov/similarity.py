@@ -20,7 +20,6 @@ from kmtorch.solvers.sparse_products import add_row_products
 # Set by reading the lists of well-known films and games. No figure was tuned.
 _GENEROSITY_REMOVED = 0.7  # Of the direction in which all items rise together, for a user who likes everything.
 _DOUBT = 3  # Users added to each audience, so that two rare items do not look like twins.
-_AGREEMENT_POWER = 4
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,8 @@ def similar_items(model: Factors, items: Any, n: int, min_support: int) -> Itera
         scores = add_row_products(like.new_zeros(len(part), len(like)), by_item, part, by_user)
         scores.mul_(usable).mul_(scales[part, None]).scatter_(1, part[:, None], 0)
         if directions is not None:
-            scores.mul_((directions[part] @ directions.T).add_(1).div_(2).pow_(_AGREEMENT_POWER))
+            agreement = (directions[part] @ directions.T).add_(1).div_(2)
+            scores.mul_(agreement.square_().square_())  # Several times as fast as a fourth power.
         best = scores.topk(min(n, len(like)))
         for row, others, values in zip(part.tolist(), best.indices.tolist(), best.values.tolist(), strict=True):
             values = [value for value in values if value > 0]
