@@ -110,13 +110,19 @@ def data_uri(canvas: Figure) -> str:
 def save_curves(
     stem: Path, panels: Mapping[str, Mapping[str, tuple[Any, Any]]], x_label: str, y_label: str, log: str = ""
 ) -> None:
-    """One panel for each title, with one named curve (x, y) for each entry. ``log`` names the logarithmic axes."""
+    """One panel for each title, with one named curve (x, y) for each entry. ``log`` names the logarithmic axes.
+
+    A name has the same style in every panel, and one legend stands beside them all.
+    """
+    names = dict.fromkeys(name for curves in panels.values() for name in curves)
+    styles = dict(zip(names, line_styles(), strict=False))
+    lines = {}
     with figure(len(panels)) as (canvas, axes):
         for panel, (title, curves) in zip(axes, panels.items(), strict=True):
-            for (name, (x, y)), style in zip(curves.items(), line_styles(), strict=False):
-                panel.plot(x, y, label=name, markevery=1 + len(x) // 25, **style)
+            for name, (x, y) in curves.items():
+                (lines[name],) = panel.plot(x, y, markevery=1 + len(x) // 25, **styles[name])
             panel.set(title=title, xlabel=x_label, ylabel=y_label)
-            panel.legend()
-            for name in log:
-                log_scale(getattr(panel, f"{name}axis"))
+            for axis in log:
+                log_scale(getattr(panel, f"{axis}axis"))
+        canvas.legend(lines.values(), lines, loc="outside right upper")
         save(canvas, stem)
