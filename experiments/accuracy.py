@@ -67,7 +67,7 @@ def peers(options: Namespace) -> None:
 def table_5(options: Namespace) -> None:
     sets = {"ML-100K": fold_100k(options), "ML-1M": split_1m(options)}
     for name, parts in sets.items():
-        dims, rows = list(PUBLISHED[name])[: 4 if options.full else 2], []
+        dims, rows = list(PUBLISHED[name]), []
         for label in ("enhanced_gd", "lanczos_gd", "default", "nnm", "mf", "svdpp"):
             rows.append([label])
             for dim in dims:

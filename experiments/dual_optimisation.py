@@ -90,11 +90,12 @@ def phases(options: Namespace) -> None:
 
 def solvers(options: Namespace) -> None:
     """Tables III and IV, and Figures 4, 5 and 7."""
-    sets = {"toy": (toy(options), (4, 8, 12, 20, 50), 10), "ML-100K": (fold_100k(options)[0], (4, 8), 4)}
-    if options.full:
-        sizes = 4, 8, 12, 20, 50, 100
-        sets = {name: (ratings, sizes, 20) for name, (ratings, *_) in sets.items()}
-        sets["ML-1M"] = split_1m(options)[0], (8, 12, 20), 20
+    sizes = 4, 8, 12, 20, 50, 100
+    sets = {
+        "toy": (toy(options), sizes, 20 if options.full else 10),
+        "ML-100K": (fold_100k(options)[0], *((sizes, 20) if options.full else ((4, 8, 20), 4))),
+        "ML-1M": (split_1m(options)[0], *(((8, 12, 20), 20) if options.full else ((8,), 4))),
+    }
     third, panels = [], {}
     for name, (ratings, dims, rounds) in sets.items():
         runs = {

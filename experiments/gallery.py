@@ -63,7 +63,8 @@ def tracking(options: Namespace) -> None:
 def completion(options: Namespace) -> None:
     for figure in (2, 3, 4, 5, 14):
         hang(f"completion_{figure}", campaign(options, f"completion_fig{figure}", 64), "nmse")
-    for figure in (9, 10, 11, 13):
+    hang("completion_11", campaign(options, "completion_fig11", 256), "rate")
+    for figure in (9, 10, 13):
         hang(f"completion_{figure}", campaign(options, f"completion_fig{figure}", 32), "rate")
     for figure in (8, 12):
         hang(f"completion_{figure}", campaign(options, f"completion_fig{figure}", 16), "flops_by_rank")
@@ -84,6 +85,14 @@ def phase_retrieval(options: Namespace) -> None:
     hang("phase_retrieval_13", campaign(options, "phase_retrieval_fig13", 16), "reading_error", "trusted")
 
 
+def large_arrays(options: Namespace) -> None:
+    """The panels (b) of 2ACE's Figures 5, 6, 8 and 9."""
+    sizes = "scenario.n_tx=32", "scenario.n_rx=32", "scenario.probes=[256,1024,2048]"
+    for name, figure in (("5_8", 8), ("6_9", 9)):
+        preset = f"phase_retrieval_fig{figure}"
+        hang(f"phase_retrieval_{name}_b", campaign(options, preset, 8, *sizes, name=f"{preset}_32"), "nmse", "gain_db")
+
+
 def resolutions(options: Namespace) -> None:
     hang("phase_retrieval_4", campaign(options, "phase_retrieval_fig4", 12), "nmse", "gain_db")
 
@@ -101,4 +110,4 @@ def multicast(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, dual, alignment, tracking, completion, phase_retrieval, resolutions, times, multicast)
+    run(__doc__, dual, alignment, tracking, completion, phase_retrieval, large_arrays, resolutions, times, multicast)
