@@ -4,7 +4,11 @@ import os
 import subprocess
 import sys
 from argparse import Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
 from tempfile import TemporaryDirectory
+from typing import Any
+from unittest import mock
 
 import cmfrec
 import numpy as np
@@ -14,7 +18,10 @@ from common import data_file, publish, run, split_1m, timed
 from threadpoolctl import threadpool_limits
 
 import kmtorch
+from kmtorch.cli.main import main
 from kmtorch.reports.tables import Table
+from kmtorch.runtime.trainer import Saver
+from kmtorch.training.module import RatingModule
 
 # The same job with a peer: read, validate on a tenth, fit again on all, and save.
 PEER = """
@@ -38,6 +45,11 @@ model = implicit.als.AlternatingLeastSquares(factors=32)
 model.fit(scipy.sparse.csr_matrix((table[4].astype("float32"), (table[0], table[2]))), show_progress=False)
 model.save("peer.npz")
 """
+WATCHERS = {
+    "Figures and histograms of the training": (RatingModule, "_watch"),
+    "Validation": (RatingModule, "validation_step"),
+    "Checkpoints": (Saver, "on_train_epoch_end"),
+}
 
 
 def command(options: Namespace) -> None:
@@ -58,6 +70,28 @@ def command(options: Namespace) -> None:
             ["kmtorch recommend, one user", seconds("-m", "kmtorch", "recommend", "run", "1")],
         ]
     publish(options, "waiting", Table("Whole commands on ML-1M", ("Command", "Seconds"), rows))
+
+
+def watching(options: Namespace) -> None:
+    """What the command spends on each round's figures, on histograms and on checkpoints."""
+    spent = dict.fromkeys(WATCHERS, 0.0)
+
+    def counted(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            result, seconds = timed(method, *arguments)
+            spent[name] += seconds
+            return result
+
+        return call
+
+    with TemporaryDirectory() as folder, ExitStack() as patches:
+        words = ["train", str(data_file(options, "ml-1m/ratings.dat")), "--out", folder, "--overwrite"]
+        main(words)  # Imports, and loads the kernels.
+        for name, (owner, method) in WATCHERS.items():
+            patches.enter_context(mock.patch.object(owner, method, counted(name, getattr(owner, method))))
+        whole = timed(main, words)[1]
+    rows = [*spent.items(), ("The command, without its imports", whole)]
+    publish(options, "watching", Table("Watching the training on ML-1M", ("Part", "Seconds"), rows))
 
 
 def learning(options: Namespace) -> None:
@@ -84,4 +118,4 @@ def learning(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, command, learning)
+    run(__doc__, command, watching, learning)

@@ -81,7 +81,7 @@ def engine(options: Namespace) -> None:
 
 def completion(options: Namespace) -> None:
     scenario, rows = Completion(gain_error=0.2, phase_error=45), []
-    for name in ("gcg_alt", "auto"):
+    for name in ("gcg_alt", "auto", "omp"):
         case, output, each = batched(options, scenario, Method(name), 256)
         rows.append([name, each, decibels(scenario.score(case, output)["nmse"])])
     H, Y, mask = (part.cpu().numpy() for part in case[:3])

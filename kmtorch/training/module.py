@@ -111,12 +111,15 @@ class RatingModule(lightning.LightningModule):
         if batch.ranks.size > 1:
             self.history[-1]["bytes_exchanged"] = float(batch.ranks.exchanged - before)
         if self.measure:
-            users, items = self.learner.factors()
-            figures = {"objective": float(self.learner.objective())}
-            if not self.for_lists:
-                figures["train_rmse"] = float(batch.sample.rmse(users, items))
-            self._record(figures | self.history[-1])
-            self._log_histograms(users, items)
+            self._watch(batch)
+
+    def _watch(self, batch: Observations) -> None:
+        users, items = self.learner.factors()
+        figures = {"objective": float(self.learner.objective())}
+        if not self.for_lists:
+            figures["train_rmse"] = float(batch.sample.rmse(users, items))
+        self._record(figures | self.history[-1])
+        self._log_histograms(users, items)
 
     def validation_step(self, batch: HeldOut, batch_idx: int) -> None:
         figures = self._list_figures(batch) if self.for_lists else self._errors(batch)
