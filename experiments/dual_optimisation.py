@@ -21,6 +21,9 @@ from kmtorch.solvers.lanczos import lanczos
 
 DUAL = ("dual_gd", "enhanced_gd", "lanczos_gd", "quasi_newton")
 AS_PUBLISHED = {"gamma": 100.0, "normalise": False}
+PAPERS_DIMS = {"toy": (4, 8, 12, 20, 50, 100), "ML-100K": (4, 8, 12, 20, 50, 100), "ML-1M": (8, 12, 20)}
+QUICK_DIMS = {"toy": PAPERS_DIMS["toy"], "ML-100K": (4, 8, 20), "ML-1M": (8,)}
+QUICK_ROUNDS = {"toy": 10, "ML-100K": 4, "ML-1M": 4}
 
 
 def toy(options: Namespace) -> kmtorch.Ratings:
@@ -90,14 +93,11 @@ def phases(options: Namespace) -> None:
 
 def solvers(options: Namespace) -> None:
     """Tables III and IV, and Figures 4, 5 and 7."""
-    sizes = 4, 8, 12, 20, 50, 100
-    sets = {
-        "toy": (toy(options), sizes, 20 if options.full else 10),
-        "ML-100K": (fold_100k(options)[0], *((sizes, 20) if options.full else ((4, 8, 20), 4))),
-        "ML-1M": (split_1m(options)[0], *(((8, 12, 20), 20) if options.full else ((8,), 4))),
-    }
+    sets = {"toy": toy(options), "ML-100K": fold_100k(options)[0], "ML-1M": split_1m(options)[0]}
     third, panels = [], {}
-    for name, (ratings, dims, rounds) in sets.items():
+    for name, ratings in sets.items():
+        dims = PAPERS_DIMS[name] if options.full else QUICK_DIMS[name]
+        rounds = 20 if options.full else QUICK_ROUNDS[name]
         runs = {
             method: {dim: train(options, ratings, dim, method, rounds) for dim in dims if method != "dmo" or dim <= 12}
             for method in ("sdr", "dmo", *DUAL, "auto")
