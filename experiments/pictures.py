@@ -14,7 +14,7 @@ from kmtorch.reports import plot_site
 from kmtorch.reports.figures import figure, save
 from kmtorch.solvers import solve_bqp
 from kmtorch.wireless import Streams
-from kmtorch.wireless.sweep_files import read_passes
+from kmtorch.wireless.files.sweep_files import read_passes
 
 WIDEST = 900  # Pixels.
 SHADES = {"cmap": "Blues", "aspect": "auto", "interpolation": "nearest"}

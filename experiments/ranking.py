@@ -1,4 +1,4 @@
-"""Top-10 lists of the ranking model, beside popularity, iALS, EASE and the default model of ratings."""
+"""Top-10 lists of the ranking model, beside popularity, iALS, EASE, ItemKNN and the default model of ratings."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -19,11 +19,12 @@ LOGS = {
 GRIDS = {
     "ials": [{"lam": lam, "confidence": confidence} for lam, confidence in ((10, 1), (30, 3), (60, 3), (100, 10))],
     "ease": [{"lam": lam} for lam in (30, 100, 300, 1000)],
+    "itemknn": [{"neighbours": count, "shrinkage": shrinkage} for count in (20, 50, 200) for shrinkage in (0, 10, 50)],
 }
 
 
 def log_parts(options: Namespace, file: str) -> tuple[kmtorch.Ratings, kmtorch.Ratings]:
-    """Without the items, and then the users, that have fewer than five picks. A random fifth is held out."""
+    """Without the items, and then the users, that have fewer than five interactions. A random fifth is held out."""
     log = kmtorch.read_ratings(data_file(options, file), feedback="implicit")
     log = log.select(np.bincount(log.items)[log.items] >= 5)
     log = log.select(np.bincount(log.users)[log.users] >= 5)
@@ -43,9 +44,27 @@ def lists(options: Namespace) -> None:
         stars = None
         if train.feedback == "explicit":
             stars = kmtorch.evaluate(kmtorch.fit(train, seed=options.seed), test, k=10)["ndcg@10"]
-        ndcgs = ours["ndcg@10"], best["ease"]["ndcg@10"], best["ials"]["ndcg@10"], ours["popularity_ndcg@10"], stars
+        ndcgs = (
+            ours["ndcg@10"],
+            best["ease"]["ndcg@10"],
+            best["ials"]["ndcg@10"],
+            best["itemknn"]["ndcg@10"],
+            ours["popularity_ndcg@10"],
+            stars,
+        )
         rows.append([name, *ndcgs, ndcgs[0] / ndcgs[1], ours["coverage@10"], best["ease"]["coverage@10"]])
-    header = "Set", "ranking", "ease", "ials", "Popularity", "default", "ranking / ease", "Coverage", "ease's coverage"
+    header = (
+        "Set",
+        "ranking",
+        "ease",
+        "ials",
+        "itemknn",
+        "Popularity",
+        "default",
+        "ranking / ease",
+        "Coverage",
+        "ease's coverage",
+    )
     publish(options, "lists", Table("NDCG@10 over all unseen items", header, rows))
 
 

@@ -57,20 +57,22 @@ def completion(options: Namespace) -> None:
     mask = source.permutations(32, 32).mT < 12
     samples = (H + 0.1 * source.complex_normal(32, 32)) * mask
     rows = []
-    for method, told in (("auto", array), ("omp", array), ("auto", None), ("gcg_alt", None)):
-        found = wireless.estimate_channel(samples, mask, 0.01, method, rx_shape=told, tx_shape=told)
-        rows.append([method, told is not None, decibels(errors(found.channel, H).mean())])
-    publish(options, "talon_completion", Table("Talon, 12 of 32 rows at 20 dB", ("Method", "Told", "NMSE, dB"), rows))
+    for method, known in (("auto", array), ("omp", array), ("auto", None), ("gcg_alt", None)):
+        found = wireless.estimate_channel(samples, mask, 0.01, method, rx_shape=known, tx_shape=known)
+        rows.append([method, known is not None, decibels(errors(found.channel, H).mean())])
+    publish(
+        options, "talon_completion", Table("Talon, 12 of 32 rows at 20 dB", ("Method", "Array known", "NMSE, dB"), rows)
+    )
 
 
 def recovery(options: Namespace) -> None:
     array, H = talon(options, 16, 24)
     rows = []
-    for method, told in (("auto", array), ("2ace", None)):
+    for method, known in (("auto", array), ("2ace", None)):
         rows.append([method])
         for probes in (128, 256):
             readings = probed(options, H, probes, 0.0316)
-            found = wireless.recover_channel(*readings, method, rx_shape=told, tx_shape=told)
+            found = wireless.recover_channel(*readings, method, rx_shape=known, tx_shape=known)
             rows[-1].append(decibels(errors(aligned(found.channel, H), H).median()))
     publish(options, "talon_recovery", Table("Talon, median NMSE in dB", ("Method", "128 probes", "256"), rows))
 
@@ -80,14 +82,14 @@ def coarse_readings(options: Namespace) -> None:
     array, measured = talon(options, 16, 64)
     standard = wireless.draw_channels("cdl_c", streams(options, "cdl", 64), 16, 16)
     rows = []
-    for name, H, told in (("Talon", measured, array), ("CDL-C", standard, None)):
+    for name, H, known in (("Talon", measured, array), ("CDL-C", standard, None)):
         best = wireless.beam_gain(H, *wireless.svd_beams(H))
         for probes in (32, 96):
             f, w, magnitudes = probed(options, H, probes, 0.316)
             readings = 10 ** ((20 * magnitudes.log10()).round().clamp_min(-10) / 20)
             rows.append([name, probes])
             for method in ("auto", "correlation"):
-                found = wireless.recover_channel(f, w, readings, method, rx_shape=told, tx_shape=told)
+                found = wireless.recover_channel(f, w, readings, method, rx_shape=known, tx_shape=known)
                 gain = wireless.beam_gain(H, *wireless.svd_beams(found.channel))
                 rows[-1].append(-decibels((gain / best).mean()))
     publish(options, "readings", Table("dB lost to the true beams", ("Channel", "Probes", "auto", "correlation"), rows))
@@ -100,8 +102,8 @@ def alignment(options: Namespace) -> None:
     with NamedTemporaryFile(suffix=".npy") as file:
         np.save(file.name, H.numpy())
         cases = {
-            "Talon, told": {"channel_file": file.name, "n_tx": array, "n_rx": array},
-            "Talon, not told": {"channel_file": file.name},
+            "Talon, array known": {"channel_file": file.name, "n_tx": array, "n_rx": array},
+            "Talon, array unknown": {"channel_file": file.name},
             "CDL-C": {"channel_file": str(data_file(options, CDL_C))},
             "phase_error=180": {"phase_error": 180},
         }
@@ -126,11 +128,11 @@ def reliability(options: Namespace) -> None:
     for name in ("dominant", "clustered", "cdl_c", "low_rank", "rayleigh"):
         kinds[name] = wireless.draw_channels(name, streams(options, name, 12), 10, 10), None
     points: dict[str, list[Tensor]] = {name: [] for name in kinds}
-    for name, (H, told) in kinds.items():
+    for name, (H, known) in kinds.items():
         f, w = (wireless.random_beams(streams(options, side, 1), 1000, 10)[0] for side in "fw")
         truth = ((w.conj() @ H) * f).sum(2).abs()
         for probes in (48, 96, 192, 384):
-            found = wireless.recover_channel(*probed(options, H, probes, 0.05), rx_shape=told, tx_shape=told)
+            found = wireless.recover_channel(*probed(options, H, probes, 0.05), rx_shape=known, tx_shape=known)
             misfit = (((w.conj() @ found.channel) * f).sum(2).abs() - truth).norm(dim=1) / truth.norm(dim=1)
             nmse = errors(aligned(found.channel, H), H)
             points[name].append(torch.stack([found.confidence, 1 - misfit, nmse]))

@@ -1,7 +1,8 @@
 """Kolmogorov models and wireless Monte-Carlo campaigns, as batches of tensors on PyTorch.
 
-Start with ``read_ratings`` and ``fit``, or with ``simulate``. The packages ``ratings``, ``kolmogorov``, ``solvers``,
-``wireless``, ``campaigns`` and ``reports`` export the rest. What a package lists in ``__all__`` is public.
+Start with ``train`` or ``fit``, or with ``simulate``. The packages ``ratings``, ``kolmogorov``, ``solvers``,
+``wireless``, ``campaigns``, ``reports`` and ``testing`` export the rest. What a package lists in ``__all__`` is
+public.
 
 The names are listed in ``__init__.pyi`` and load on first use, so ``import kmtorch`` imports neither torch nor
 Lightning.

@@ -11,6 +11,7 @@ import kmtorch
 from kmtorch.ratings.splits import split
 from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.solvers import torch_only
+from kmtorch.solvers.box import descend_in_box
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -59,9 +60,14 @@ def small():
 
 
 @pytest.fixture
-def one_box_descent(monkeypatch):
-    """The CPU descends in a box by coordinates and torch by whole vectors, so they agree only in the limit.
+def converged_box_descent(monkeypatch):
+    """The CPU kernel descends in a box by coordinates and torch by whole vectors, so they agree only in the limit.
 
-    With this, both take torch's steps, and whole fits hold all the other kernels to the torch path.
+    With this, each takes its own steps, but enough of them to get there.
     """
-    monkeypatch.setattr("kmtorch.solvers.box.use_kernels", lambda tensor: False)
+
+    def descend(S, v, start, hardness=0.0, sweeps=8):
+        return descend_in_box(S, v, start, hardness, sweeps=300)
+
+    monkeypatch.setattr("kmtorch.kolmogorov.learning.blocks.descend_in_box", descend)
+    monkeypatch.setattr("kmtorch.kolmogorov.implicit_fitting.descend_in_box", descend)

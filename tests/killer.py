@@ -15,8 +15,8 @@ import traceback
 from pathlib import Path
 
 import kmtorch.campaigns.engine
-import kmtorch.cli.simulate
-import kmtorch.cli.train
+import kmtorch.cli.commands.simulate
+import kmtorch.cli.commands.train
 import kmtorch.training.fitting  # noqa: F401
 from kmtorch.cli.main import main
 

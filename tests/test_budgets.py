@@ -17,11 +17,11 @@ from kmtorch.campaigns import Method
 from kmtorch.campaigns.scenarios import SCENARIOS
 from kmtorch.campaigns.scenarios.replay import Recorded, Replay
 from kmtorch.core.streams import Streams
-from kmtorch.kolmogorov.learning.observations import Observations, scale_for
+from kmtorch.kolmogorov.learning.observations import Observations
 from kmtorch.ratings import planted_ratings
 from kmtorch.solvers import bqp, memory_budget, simplex, torch_only
-from kmtorch.training.presets import MODELS
 from kmtorch.training.recipe import Recipe
+from kmtorch.training.table import MODELS
 
 pytestmark = pytest.mark.slow
 
@@ -36,7 +36,7 @@ def started(name):
     ratings = planted_ratings(users=150, items=80).ratings
     learner = Recipe.build(name, {}, None, 0).learner()
     epochs = SHORT_MODELS.get(name, learner.default_epochs)
-    learner.initialise(Observations(ratings, scale_for(ratings, learner.anchor)), epochs)
+    learner.initialise(Observations(ratings, learner.scale_for(ratings)), epochs)
     return learner, epochs
 
 

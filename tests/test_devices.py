@@ -15,10 +15,11 @@ from kmtorch.campaigns.scenarios import SCENARIOS
 from kmtorch.core.batching import in_chunks
 from kmtorch.core.streams import Streams
 from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
-from kmtorch.kolmogorov.learning.observations import Observations, scale_for
+from kmtorch.kolmogorov.learning.observations import Observations
+from kmtorch.kolmogorov.scales import RatingScale
 from kmtorch.solvers import bqp, memory_budget, simplex, torch_only
-from kmtorch.training.presets import MODELS
 from kmtorch.training.recipe import Recipe
+from kmtorch.training.table import MODELS
 from kmtorch.wireless import alignment, completion, multicast, phase_retrieval, pilots
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -169,7 +170,7 @@ def test_scenarios_follow_the_streams_device(name):
 def test_learners_follow_the_datas_device(name, small):
     learner = Recipe.build(name, {}, None, 0).learner()
     with torch.device("meta"), torch_only():
-        learner.initialise(Observations(small[0], scale_for(small[0], learner.anchor), DEVICE), 2)
+        learner.initialise(Observations(small[0], learner.scale_for(small[0]), DEVICE), 2)
         learner.step(0)
         learner.step(1)
         model = learner.finish().to(DEVICE)
@@ -178,7 +179,7 @@ def test_learners_follow_the_datas_device(name, small):
 
 def test_ratings_on_the_host_are_moved_a_piece_at_a_time(small):
     """The meta device stands in for a GPU: an operation that mixes it with the host raises."""
-    rows, table = Observations(small[0], scale_for(small[0])).by_user.rows, torch.zeros(60, 4, device="meta")
+    rows, table = Observations(small[0], RatingScale.of(small[0])).by_user.rows, torch.zeros(60, 4, device="meta")
     side = GroupedRatings(rows, table)
     with memory_budget(0.005):
         assert max(len(part.columns) for _, part in rows.pieces(table.device)) < len(rows.columns) / 6

@@ -12,9 +12,9 @@ import pytest
 import kmtorch
 from kmtorch import solvers, wireless
 from kmtorch.campaigns.scenarios import SCENARIOS
-from kmtorch.cli.methods import FAMILIES
+from kmtorch.cli.commands.methods import FAMILIES
 from kmtorch.core.backend import has_triton
-from kmtorch.training.presets import MODELS
+from kmtorch.training.table import MODELS
 from kmtorch.wireless import channels
 
 PACKAGES = ["kmtorch", *(f"kmtorch.{name}" for name in kmtorch.__all__ if inspect.ismodule(getattr(kmtorch, name)))]
@@ -22,7 +22,7 @@ EXPORTS = {
     name: thing
     for package in map(importlib.import_module, PACKAGES)
     for name in package.__all__
-    if not inspect.ismodule(thing := getattr(package, name))
+    if callable(thing := getattr(package, name))
 }
 
 

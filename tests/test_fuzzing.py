@@ -22,7 +22,7 @@ from kmtorch.ratings.reading import read_pairs
 from kmtorch.ratings.titles import read_titles
 from kmtorch.runtime.trainer import SafeCheckpoints
 from kmtorch.wireless.alignment.replay import read_sweeps
-from kmtorch.wireless.channel_files import read_channels
+from kmtorch.wireless.files.channel_files import read_channels
 
 STORED = Path(__file__).with_name("stored")
 TABLE = b'user,item,rating,timestamp\nann,"a, b",4.5,10\nbo,007,3,11\nann,007,1,12\n'

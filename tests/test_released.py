@@ -90,3 +90,25 @@ def test_the_targets_of_a_saved_config_are_found(scenario, tmp_path, monkeypatch
     results = kmtorch.load_campaign(tmp_path)
     assert results.mean("mine", "nmse") == pytest.approx(results.mean("gcg_alt", "nmse"))
     assert get_object("kmtorch.solvers.streams.Streams") is kmtorch.wireless.Streams
+
+
+@pytest.mark.parametrize("name", ["ranking", "ease", "ials", "nnm"])
+def test_every_model_of_release_0_2_is_a_factor_model_that_its_fields_rebuild(name, small):
+    model = kmtorch.fit(small[0], model=name, epochs=2)
+    fields = "kind", "user_ids", "item_ids", "user_factors", "item_factors", "scale", "rated", "noise", "info"
+    values = [getattr(model, field) for field in fields]
+    if name == "ranking":
+        rebuilt = kmtorch.KolmogorovModel(*values, model.levels, links=model.links)
+    else:
+        rebuilt = kmtorch.FactorModel(*values, links=model.links)
+    assert isinstance(model, kmtorch.FactorModel) and type(rebuilt) is type(model)
+    assert rebuilt.recommend("user1") == model.recommend("user1") and model.dim >= model.tables[1].shape[1]
+    assert kmtorch.kolmogorov.load is kmtorch.load
+
+
+def test_ranks_keep_their_first_names():
+    from kmtorch.solvers.ranks import Ranks
+
+    ones = torch.ones(2)
+    assert all(getattr(Ranks(), name)(ones) is ones for name in ("total", "total_share", "joined"))
+    assert Ranks().gathered(ones) == [ones]

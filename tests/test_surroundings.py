@@ -1,6 +1,7 @@
 """Forked workers, signals during set-up, and Slurm's variables."""
 
 import os
+import runpy
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 
 import kmtorch
 from kmtorch.cli.main import main
+from kmtorch.runtime import requeue
 from kmtorch.runtime.launch import is_first_rank, slurm_tasks
 from kmtorch.runtime.trainer import build_trainer
 
@@ -54,7 +56,7 @@ def test_slurms_signal_saves_after_a_round_and_requeues(slurm, monkeypatch, caps
     commands = []
     with monkeypatch.context() as patch:
         patch.setattr("kmtorch.runtime.requeue.subprocess.run", lambda command, **_: commands.append(command))
-        patch.setattr("kmtorch.cli.training_data.say", lambda line: os.kill(os.getpid(), signal.SIGUSR1))
+        patch.setattr("kmtorch.training.pipeline.Observer.say", lambda *_: os.kill(os.getpid(), signal.SIGUSR1))
         assert main(TRAIN) == 128 + signal.SIGUSR1
     assert ["scontrol", "requeue", "10_2"] in commands and "--resume" in capsys.readouterr().err
     assert main([*TRAIN, "--resume"]) == 0
@@ -111,3 +113,14 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     path = repr(str(Path(__file__).with_name("stored") / "ranking_v2.safetensors"))
     environment = os.environ | {"OMP_NUM_THREADS": "2"}
     assert subprocess.run([sys.executable, "-c", program.replace("PATH", path)], env=environment).returncode == 0
+
+
+def test_a_system_without_slurms_signal_ends_its_runs(monkeypatch, tmp_path):
+    """As on Windows, where the campaign once asked Slurm to requeue it."""
+    with monkeypatch.context() as patch:
+        patch.delattr(signal, "SIGUSR1")
+        missing = runpy.run_path(requeue.__file__)["SIGNAL"]
+    monkeypatch.setattr(requeue, "SIGNAL", missing)
+    monkeypatch.setattr("kmtorch.campaigns.plots.write_figures", lambda *arguments: None)
+    kmtorch.simulate("alignment", ["exhaustive"], trials=4, out=tmp_path)
+    assert (tmp_path / "results.csv").exists()

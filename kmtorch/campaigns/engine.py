@@ -178,7 +178,7 @@ def run_campaign(
 ) -> Results:
     """Carry out the ``plan`` on a trainer with these ``options``.
 
-    ``on_ready`` is called once the plan has passed a rehearsal, before anything is written. ``figure`` has the keys
+    ``on_ready`` is called once the plan has passed a dry run, before anything is written. ``figure`` has the keys
     of a ``FigureStyle``.
     """
     style = FigureStyle.of(figure or {}, plan.methods)
@@ -194,7 +194,7 @@ def run_campaign(
         if resume and file is not None and file.exists():
             trials = _resumed(file, trials.identity, plan)
         announce_origins(plan, trials)
-        _rehearse(plan, trainer, trials.identity)
+        _dry_run(plan, trainer, trials.identity)
         record_release(trials, plan)
         for point in range(len(plan.points)):
             update_groups(plan, trials, point)
@@ -222,11 +222,11 @@ def _trainer(options: dict[str, Any], folder: Path | None, interruption: Interru
     return build_trainer({"logger": logger, **options}, callbacks, None)
 
 
-def _rehearse(plan: Plan, trainer: lightning.Trainer, identity: dict[str, Any]) -> None:
+def _dry_run(plan: Plan, trainer: lightning.Trainer, identity: dict[str, Any]) -> None:
     """One trial of each method finds a wrong option at once, and keeps the loading of kernels out of the times."""
-    rehearsal = Trials(identity)
-    BatchRunner(plan, trainer.strategy.root_device, dtype_of(trainer)).run(0, range(1), rehearsal)
-    results = Results(rehearsal)
+    sample = Trials(identity)
+    BatchRunner(plan, trainer.strategy.root_device, dtype_of(trainer)).run(0, range(1), sample)
+    results = Results(sample)
     metrics = dict.fromkeys(metric_of(name) for label in plan.methods for name in results.values(0, label))
     if metrics and plan.target_metric not in (None, *metrics):
         raise unknown("target_metric", plan.target_metric, metrics)

@@ -17,7 +17,7 @@ from kmtorch.campaigns.provenance import update_groups
 from kmtorch.campaigns.results import Results
 from kmtorch.campaigns.trials import Trials
 from kmtorch.core.ranks import Ranks
-from kmtorch.kernels.audition import agree
+from kmtorch.kernels.self_check import agree
 from kmtorch.runtime.interruption import Interruption
 from kmtorch.runtime.trainer import dtype_of, ranks_of
 from kmtorch.solvers.candidates import CANDIDATES
@@ -118,7 +118,7 @@ class CampaignModule(lightning.LightningModule):
         if ranks.size == 1:
             return [own]
         content = torch.frombuffer(bytearray(own.to_bytes()), dtype=torch.uint8).to(self.device)
-        return [Trials.from_bytes(part.cpu().numpy().tobytes()) for part in ranks.gathered(content)]
+        return [Trials.from_bytes(part.cpu().numpy().tobytes()) for part in ranks.all_gather_list(content)]
 
     def _publish(self) -> None:
         """Save the trials, and send the running means to TensorBoard."""

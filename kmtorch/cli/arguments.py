@@ -86,6 +86,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         parser = commands.add_parser(name, help=summary, description=summary, epilog=epilog, formatter_class=layout)
         if model:
             parser.add_argument("model", type=Path, metavar="MODEL", help="a model file, or a run's folder")
+            parser.add_argument("--model-class", metavar="NAME", help="for a model of your own: its class, to import")
         return parser
 
     listing = "\n".join(f"  {group}= {' '.join(presets(group))}" for group in ("data", "model", "solver", "trainer"))

@@ -14,7 +14,7 @@ from kmtorch.campaigns.scenarios import SCENARIOS
 from kmtorch.cli.main import say
 from kmtorch.core.backend import backend, has_triton
 from kmtorch.core.streams import Streams
-from kmtorch.kernels.audition import seconds_of
+from kmtorch.kernels.self_check import seconds_of
 from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.ratings.table import Ratings
 from kmtorch.reports.tables import Table

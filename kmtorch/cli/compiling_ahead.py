@@ -27,7 +27,7 @@ class Compiler:
 
     def guess(self, config: dict[str, Any]) -> None:
         """Before the data are read, which may change the model: start if nothing has ever been compiled."""
-        if not any(is_cached(*kernel) for kernel in _TELLTALE.values()):
+        if "_target_" not in config["model"] and not any(is_cached(*kernel) for kernel in _TELLTALE.values()):
             self._start(config)
 
     def settle(self, config: dict[str, Any]) -> None:
@@ -44,7 +44,7 @@ class Compiler:
         self._stop()
         if model not in _TELLTALE or is_cached(*_TELLTALE[model]) or not _is_worthwhile(trainer):
             return
-        command = [sys.executable, "-P", "-m", "kmtorch.cli.rehearsals", model, str(trainer.get("precision"))]
+        command = [sys.executable, "-P", "-m", "kmtorch.cli.warm_up", model, str(trainer.get("precision"))]
         quiet = subprocess.DEVNULL
         self._process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
         self._model = model

@@ -11,7 +11,6 @@ from typing import Any, cast
 from unittest import mock
 
 import hydra
-from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
@@ -19,19 +18,10 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from kmtorch.cli.presets import CONF, built_in, presets
+from kmtorch.cli.presets import CONF, presets
 from kmtorch.core.errors import InputError, unknown
 
 Config = dict[str, Any]
-
-
-def _register_built_in() -> None:
-    for group, configs in built_in().items():
-        for name, config in configs.items():
-            ConfigStore.instance().store(name, config, group, package="_global_")
-
-
-_register_built_in()
 
 
 @contextmanager
@@ -50,6 +40,13 @@ def trainer_keys() -> list[str]:
     from kmtorch.runtime import trainer
 
     return [key for key in trainer.trainer_keys() if key not in ("callbacks", "plugins", "logger")]
+
+
+def model_keys() -> list[str]:
+    """The settings of all model presets, and the key that names a user's own learner."""
+    sections = (OmegaConf.load(CONF / "model" / f"{name}.yaml") for name in presets("model"))
+    keys = {str(key) for section in sections for key in section}
+    return sorted(keys - {"defaults", "model"} | {"_target_"})
 
 
 def as_yaml(config: Config) -> str:
@@ -140,6 +137,8 @@ class Configurator:
                 listed = isinstance(node, dict) and part in node  # Asking ``valid`` may import Lightning.
                 if valid is not None and not listed and part not in valid():
                     raise unknown("key", key, [f"{section}.{name}" for name in valid()])
+                if valid is not None and listed and depth + 1 < len(parts) and not isinstance(node[part], dict):
+                    raise InputError(f"unknown key {key!r}: {section}.{part} is a single value.")
                 return "++" + word.lstrip("+")
             if not isinstance(node, dict):
                 raise InputError(f"unknown key {key!r}: {section} is a single value.")

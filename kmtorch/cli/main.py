@@ -85,7 +85,7 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         with requeue.listening(), _showing_notices():
             with importing():
-                command = import_module(f"kmtorch.cli.{arguments.command}")
+                command = import_module(f"kmtorch.cli.commands.{arguments.command}")
             command.run(arguments)
         sys.stdout.flush()
         _leave_together()

@@ -12,9 +12,9 @@ from typing import Any
 from kmtorch.cli.compiling_ahead import COMPILER
 from kmtorch.cli.config import Config, Configurator
 from kmtorch.cli.importing import importing
-from kmtorch.cli.run_folder import check_folder, choose_folder
 from kmtorch.core.errors import InputError, Interrupted
 from kmtorch.runtime.launch import is_first_rank, launched_externally, slurm_tasks
+from kmtorch.runtime.run_folder import check_folder, choose_folder
 
 Task = Callable[[Namespace, Config, Path], Any]
 

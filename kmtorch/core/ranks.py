@@ -1,125 +1,162 @@
-"""Sharing work between the processes of torch.distributed. With one rank, nothing here does anything."""
+"""The processes that share a run, and the collective operations between them.
 
+All ranks must make the same calls in the same order. A lone rank exchanges nothing, and does not import torch.
+"""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-import torch
-import torch.distributed as distributed
 from numpy.typing import NDArray
-from torch import Tensor
 
-from kmtorch.core.peers import ALONE, BLOCK, Peers
+from kmtorch.core.errors import InputError
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Values = TypeVar("Values", "Tensor", NDArray[Any])
+
+
+def _collectives() -> ModuleType:
+    from kmtorch.core import collectives
+
+    return collectives
 
 
 @dataclass
 class Ranks:
-    """This process is number ``index`` of ``size``. ``exchanged`` counts the bytes that it has shared."""
+    """This process is number ``index`` of ``size``. ``exchanged`` counts the bytes of tensors that it has shared.
+
+    Tensors travel by the trainer's backend, and NumPy arrays by gloo.
+    """
 
     index: int = 0
     size: int = 1
     exchanged: int = 0
 
-    @property
-    def peers(self) -> Peers:
-        """The same processes, for arrays on the host."""
-        return ALONE if self.size == 1 else _peers_of(distributed.group.WORLD)
-
     def share(self, count: int, rank: int | None = None) -> slice:
-        """This rank's part of ``range(count)``, or that of another ``rank``."""
+        """This rank's part of ``range(count)``, or the part of another ``rank``."""
         rank = self.index if rank is None else rank
         return slice(count * rank // self.size, count * (rank + 1) // self.size)
 
-    def total(self, tensor: Tensor) -> Tensor:
-        """The sum of ``tensor`` over the ranks. The argument may be overwritten."""
-        if self.size > 1:
-            tensor = tensor.contiguous()
-            distributed.all_reduce(tensor)
-            self.exchanged += tensor.nbytes
-        return tensor
+    def _share_sizes(self, count: int) -> list[int]:
+        return [len(range(count)[self.share(count, rank)]) for rank in range(self.size)]
 
-    def total_share(self, rows: Tensor) -> Tensor:
+    def all_reduce(self, values: Values) -> Values:
+        """The sum of ``values`` over the ranks. The argument may be overwritten."""
+        if self.size == 1:
+            return values
+        if isinstance(values, np.ndarray):
+            return _collectives().all_reduce_array(values)
+        self.exchanged += values.nbytes
+        return _collectives().all_reduce(values)
+
+    def reduce_scatter(self, rows: "Tensor") -> "Tensor":
         """This rank's share of the sum of ``rows`` over the ranks."""
         if self.size == 1:
             return rows
-        parts = [rows[self.share(len(rows), rank)] for rank in range(self.size)]
-        sizes, own = [len(part) for part in parts], len(parts[self.index])
-        received = rows.new_empty(self.size * own, *rows.shape[1:])
-        distributed.all_to_all_single(received, rows.contiguous(), [own] * self.size, sizes)
         self.exchanged += rows.nbytes
-        return received.view(self.size, own, *rows.shape[1:]).sum(0)
+        return _collectives().reduce_scatter(rows, self._share_sizes(len(rows)))
 
-    def gathered(self, rows: Tensor, sizes: list[int] | None = None) -> list[Tensor]:
-        """Every rank's ``rows``, whose numbers may differ. Known ``sizes`` save an exchange."""
+    def all_gather(self, rows: Values, count: int | None = None) -> Values:
+        """All ranks' ``rows``, one after another. If they are the shares of ``count`` rows, giving it saves time."""
+        if self.size == 1:
+            return rows
+        if isinstance(rows, np.ndarray):
+            return _collectives().all_gather_array(rows)
+        sizes = self._lengths(rows) if count is None else self._share_sizes(count)
+        return self._concatenated(rows, sizes)
+
+    def all_gather_list(self, rows: "Tensor", sizes: list[int] | None = None) -> list["Tensor"]:
+        """Each rank's ``rows``, whose numbers may differ. Known ``sizes`` save an exchange."""
         if self.size == 1:
             return [rows]
-        if sizes is None:
-            lengths = torch.zeros(self.size, dtype=torch.long, device=rows.device)
-            lengths[self.index] = len(rows)
-            sizes = self.total(lengths).tolist()
-        # Under gloo this is several times faster than all_gather, and it takes unequal sizes.
-        received = rows.new_empty(sum(sizes), *rows.shape[1:])
-        distributed.all_to_all_single(received, torch.cat([rows] * self.size), sizes, [len(rows)] * self.size)
+        sizes = self._lengths(rows) if sizes is None else sizes
+        return list(self._concatenated(rows, sizes).split(sizes))
+
+    def _lengths(self, rows: "Tensor") -> list[int]:
+        lengths = rows.new_zeros(self.size).long()
+        lengths[self.index] = len(rows)
+        return self.all_reduce(lengths).tolist()
+
+    def _concatenated(self, rows: "Tensor", sizes: list[int]) -> "Tensor":
+        received = _collectives().all_gather(rows, sizes)
         self.exchanged += received.nbytes
-        return list(received.split(sizes))
-
-    def joined(self, rows: Tensor, count: int | None = None) -> Tensor:
-        """All ranks' ``rows`` in one tensor. Give ``count`` if they are the shares of that many."""
-        shares = None if count is None else [len(range(count)[self.share(count, rank)]) for rank in range(self.size)]
-        return rows if self.size == 1 else torch.cat(self.gathered(rows, shares))
-
-
-@cache
-def _peers_of(world: Any) -> Peers:
-    return GlooPeers(world if distributed.get_backend() == "gloo" else distributed.new_group(backend="gloo"))
-
-
-class GlooPeers(Peers):
-    """The processes of a gloo ``group``."""
-
-    def __init__(self, group: Any) -> None:
-        self._group = group
-        self.index = distributed.get_rank()
-        self.size = distributed.get_world_size()
-
-    def total(self, array: NDArray[Any]) -> NDArray[Any]:
-        distributed.all_reduce(torch.from_numpy(array), group=self._group)
-        return array
-
-    def _table(self, row: Any) -> NDArray[np.int64]:
-        """Every peer's whole numbers, one peer in each row."""
-        table = np.zeros((self.size, len(row)), np.int64)
-        table[self.index] = row
-        return self.total(table)
-
-    def joined(self, array: NDArray[Any]) -> NDArray[Any]:
-        lengths = self._table([len(array)])[:, 0]
-        whole = np.empty(lengths.sum(), array.dtype)
-        for sender, part in enumerate(np.split(whole, lengths.cumsum()[:-1])):
-            if sender == self.index:
-                part[:] = array
-            if len(part):
-                distributed.broadcast(torch.from_numpy(part), sender, group=self._group)
-        return whole
-
-    def sent(self, array: NDArray[Any], receivers: NDArray[np.uint16]) -> NDArray[Any]:
-        """It goes a block at a time, so that only the result takes memory."""
-        rounds = -(-int(self._table([len(array)]).max()) // BLOCK)
-        parts = [slice(k * BLOCK, (k + 1) * BLOCK) for k in range(rounds)]
-        outgoing = np.stack([np.bincount(receivers[part], minlength=self.size) for part in parts], 1)
-        incoming = self._swapped(outgoing.ravel(), [rounds] * self.size, [rounds] * self.size).reshape(-1, rounds)
-        starts = incoming.cumsum().reshape(incoming.shape) - incoming
-        received = np.empty(incoming.sum(), array.dtype)
-        for k, part in enumerate(parts):
-            by_receiver = array[part][receivers[part].argsort(kind="stable")]
-            block = self._swapped(by_receiver, outgoing[:, k].tolist(), incoming[:, k].tolist())
-            for start, entries in zip(starts[:, k], np.split(block, incoming[:-1, k].cumsum()), strict=True):
-                received[start : start + len(entries)] = entries
         return received
 
-    def _swapped(self, array: NDArray[Any], outgoing: list[int], incoming: list[int]) -> NDArray[Any]:
-        received = np.empty(sum(incoming), array.dtype)
-        tensors = torch.from_numpy(received), torch.from_numpy(array)
-        distributed.all_to_all_single(*tensors, incoming, outgoing, group=self._group)
-        return received
+    def all_gather_object(self, value: Any) -> list[Any]:
+        """Each rank's ``value``. It travels as JSON, so that nothing is unpickled."""
+        if self.size == 1:
+            return [value]
+        text = self.all_gather(np.frombuffer(bytearray(json.dumps(value).encode() + b"\n"), np.uint8))
+        return [json.loads(line) for line in text.tobytes().splitlines()]
+
+    def all_to_all(self, array: NDArray[Any], receivers: NDArray[np.uint16]) -> NDArray[Any]:
+        """Send each entry to its receiver. What comes is in the order of the senders, and then in their own."""
+        return array if self.size == 1 else _collectives().all_to_all_array(array, receivers)
+
+    def sum(self, number: Any) -> Any:
+        """The sum of all ranks' numbers."""
+        return sum(self.all_gather_object(number))
+
+    def offset(self, count: int) -> int:
+        """The sum of the earlier ranks' counts: where this rank's entries start among the entries of all."""
+        return sum(self.all_gather_object(count)[: self.index])
+
+    def count(self, flags: NDArray[np.bool_]) -> int:
+        """How many of all ranks' flags are set."""
+        return self.sum(int(np.count_nonzero(flags)))
+
+    def min_max(self, values: NDArray[Any]) -> tuple[float, float]:
+        """The least and the greatest of all ranks' values. Without any, they are infinite."""
+        ours = [float(values.min()), float(values.max())] if len(values) else [math.inf, -math.inf]
+        ends = self.all_gather_object(ours)
+        return min(low for low, _ in ends), max(high for _, high in ends)
+
+    def order_statistics(self, values: NDArray[Any], *places: int, overwrite: bool = False) -> list[float]:
+        """What would stand at these places, counted from 0, if all ranks' values were sorted together."""
+        ordered = values if overwrite else values.copy()
+        ordered.sort()
+        if self.size == 1:
+            return [float(ordered[place]) for place in places]
+        return [self._bisected(ordered, place) for place in places]
+
+    def _bisected(self, ordered: NDArray[Any], place: int) -> float:
+        low, high = self.min_max(ordered[[0, -1]] if len(ordered) else ordered)
+        while low < high:
+            middle = ordered.dtype.type(low / 2 + high / 2)
+            below = int(ordered.searchsorted(middle if middle < high else ordered.dtype.type(low), "right"))
+            if self.sum(below) > place:
+                high = self.min_max(ordered[:below][-1:])[1]
+            else:
+                low = self.min_max(ordered[below:][:1])[0]
+        return low
+
+    @contextmanager
+    def sharing_errors(self) -> Iterator[None]:
+        """An input error on any rank is raised on all, the first rank's first. Nothing may be exchanged inside."""
+        if self.size == 1:
+            yield
+            return
+        fault = None
+        try:
+            yield
+        except InputError as error:
+            fault = str(error)
+        for each in self.all_gather_object(fault):
+            if each is not None:
+                raise InputError(each)
+
+    # The names of release 0.1.
+    def total(self, tensor: "Tensor") -> "Tensor":
+        return self.all_reduce(tensor)
+
+    total_share, gathered, joined = reduce_scatter, all_gather_list, all_gather
+
+
+ONE_RANK = Ranks()

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmtorch.core.errors import InputError
+from kmtorch.io.headers import Evidence, HeaderSniffer
 from kmtorch.io.sources import read_bytes, to_utf8
 
 _SEPARATORS = "\t;,|"
@@ -56,14 +56,18 @@ def _number(cell: str) -> float | None:
         return None
 
 
+def _is_number(cell: str) -> bool:
+    return _number(cell) is not None
+
+
 def read_number_table(path: Path) -> NumberTable:
     """Comments, empty rows and columns, and titles above the table are left out."""
     content, name = read_bytes(path)
     rows = _rows(to_utf8(content, name)[0].decode(), name)
     if not rows:
         raise InputError(f"{name} holds no table of numbers.")
-    while len(rows) > 1 and _is_title(rows[0][1], rows[-1][1]):
-        del rows[0]
+    sniffer = HeaderSniffer(_is_number, title_cells=len(rows[-1][1]) - 2, first_numbers=(0, 1))
+    del rows[: sniffer.start([row for _, row in rows])]
     width = max(len(row) for _, row in rows)
     used = [column for column in range(width) if any(column < len(row) and row[column] for _, row in rows)]
     for line, row in rows:
@@ -71,7 +75,9 @@ def read_number_table(path: Path) -> NumberTable:
             raise InputError(f"{name}, line {line}: there are {len(row)} columns, where others have {used[-1] + 1}.")
     cells = [[row[column] for column in used] for _, row in rows]
     lines = [line for line, _ in rows]
-    if len(cells) > 1 and _is_header(cells[0], cells[1]):
+    if sniffer.evidence(cells[0], cells[1:2]) is Evidence.NUMBERING or sniffer.words_above_numbers(
+        cells[0], cells[1:2]
+    ):
         return NumberTable(name, cells[0], cells[1:], lines[1:])
     return NumberTable(name, None, cells, lines)
 
@@ -94,18 +100,3 @@ def _rows(text: str, name: str) -> list[tuple[int, list[str]]]:
         if any(cell.strip() for cell in cells):
             rows.append((number, [cell.strip() for cell in cells]))
     return rows
-
-
-def _is_title(row: list[str], last: list[str]) -> bool:
-    filled = [cell for cell in row if cell]
-    return _number(filled[0]) is None and (len(filled) == 1 or len(row) != len(last)) and len(filled) < len(last) - 1
-
-
-def _is_header(first: list[str], second: list[str]) -> bool:
-    """Names above numbers, or the columns' own numbers, as pandas writes them."""
-    if any(_number(above) is None and _number(below) is not None for above, below in zip(first, second, strict=True)):
-        return True
-    counting = [cell for cell in first if cell]
-    if not all(re.fullmatch(r"[0-9]{1,6}", cell) for cell in counting) or len(counting) < 2:
-        return False
-    return int(counting[0]) <= 1 and bool((np.diff([int(cell) for cell in counting]) == 1).all())

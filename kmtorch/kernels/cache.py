@@ -11,8 +11,16 @@ def cache_folders() -> list[Path]:
     """Numba takes the first that it can write to."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen)]
-    own = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "numba")  # noqa: PTH111
-    return [_SOURCES / "__pycache__", own]
+    return [_SOURCES / "__pycache__", _users_cache()]
+
+
+def _users_cache() -> Path:
+    home = Path(os.path.expanduser("~"))  # noqa: PTH111  # Path.home raises for a user who has none.
+    if sys.platform == "win32":
+        return Path(os.environ.get("LOCALAPPDATA") or home / "AppData/Local", "numba", "Cache")
+    if sys.platform == "darwin":
+        return home / "Library/Caches/numba"
+    return Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache", "numba")
 
 
 def can_cache() -> bool:

@@ -1,4 +1,4 @@
-"""The item-to-item part of a model for lists."""
+"""The item-to-item part of the ranking model."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,9 +11,9 @@ from kmtorch.solvers.sparse import SparseRows
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Beside the tastes that all users share, each item j has a taste of its own, held by those who picked it.
+    """Beside the tastes that all users share, each item j has a taste of its own, held by those who have it.
 
-    User u's mass on it is the strength of that pick, times ``scales[j] / totals[u]``.
+    User u's mass on it is the strength of that interaction, times ``scales[j] / totals[u]``.
 
     Attributes:
         shares: Row j lists the items that have some of this taste's events, and what share of them.
@@ -29,7 +29,7 @@ class Links:
 
     @cached_property
     def weights(self) -> SparseRows:
-        """What a pick of strength 1 adds to the scores of other items, before the division by the user's total."""
+        """What an interaction of strength 1 adds to other items' scores, before the division by the user's total."""
         return replace(self.shares, values=self.shares.values * self.scales[self.shares.owners()])
 
     @cached_property
@@ -43,6 +43,11 @@ class Links:
         dense = self.scales.new_zeros(len(items), len(self.shares))
         dense[owners, self.incoming.columns[places]] = self.incoming.values[places]
         return dense
+
+    def mean_masses(self, rated: SparseRows, user_weights: Tensor) -> Tensor:
+        """The mean mass on each item's own taste (items,), with the users weighed by ``user_weights`` (users,)."""
+        weights = user_weights / user_weights.sum() / self.totals
+        return rated.column_sums(weights, len(self.scales)) * self.scales
 
     def to(self, device: torch.device) -> "Links":
         tensors = (tensor.to(device) for tensor in (self.scales, self.totals, self.taste_scales))

@@ -1,43 +1,56 @@
-"""Trained models, and what users do with them."""
+"""Models that predict by an inner product of factors, and the Kolmogorov model among them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from kmtorch.core.errors import InputError
-from kmtorch.io.files import PathLike
-from kmtorch.kolmogorov import folding, storage
-from kmtorch.kolmogorov.factors import Factors
-from kmtorch.kolmogorov.recommending import Recommendation, Recommendations, recommendations
-from kmtorch.kolmogorov.similarity import Similar, similar_items
-from kmtorch.ratings.table import Ratings
+from kmtorch.kolmogorov import storage
+from kmtorch.kolmogorov.compatibility import ReleasedFactorModel, ReleasedLinkMasses
+from kmtorch.kolmogorov.links import Links
+from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.kolmogorov.scales import RatingScale
+from kmtorch.kolmogorov.scorer import Additions
+from kmtorch.kolmogorov.serving import gaussian_rows
+from kmtorch.kolmogorov.serving.gaussian_rows import RowPrior
+from kmtorch.kolmogorov.serving.similarity import profiles_of
+from kmtorch.solvers import solve_bqp
+from kmtorch.solvers.gaussian import solve_positive
+from kmtorch.solvers.rounding import round_to_levels
+from kmtorch.solvers.sparse import SparseRows, paired_products
 
-MAX_DENSE = 2**30  # The most entries of a ranking model's theta or psi.
+
+def with_fallback(factors: Tensor, counts: Tensor) -> Tensor:
+    """``factors`` and one more row for unknown ids: a mean that favours the rarely seen, whom newcomers resemble."""
+    weights = 1 / counts.clamp_min(1).to(factors)
+    return torch.cat([factors, (weights @ factors / weights.sum())[None]])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FactorModel(Factors):
-    """A model that predicts by the inner product of a user's row and an item's row. ``fit`` and ``load`` make one.
+class _ArgumentOrder:
+    """As the last base class, this sets the order in which ``FactorModel`` takes its fields."""
 
-    Its methods are ``predict``, ``recommend``, ``iter_recommendations``, ``similar_items``, ``fold_in``, ``to`` and
-    ``save``. ``for_lists`` says whether it predicts what users pick, as a score from 0 to 1, or else their ratings.
+    kind: str
+    user_ids: list[str]
+    item_ids: list[str]
+    user_factors: Tensor
+    item_factors: Tensor
+    scale: RatingScale
+    rated: SparseRows
+    noise: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FactorModel(ReleasedFactorModel, ReleasedLinkMasses, Recommender, _ArgumentOrder):
+    """A ``Recommender`` that predicts by the inner product of a user's row and an item's row.
 
     Attributes:
-        kind: ``"km"`` for a Kolmogorov model, and else the baseline's name.
-        user_ids: The users, as text, in the order of their rows.
-        item_ids: The items, likewise.
         user_factors: (users, K).
         item_factors: (items, K).
-        scale: Maps an inner product to a rating between ``scale.low`` and ``scale.high``.
-        rated: The items that each user rated in training, as compressed rows. A model for lists keeps the
-            strength of each pick there, and any other model no ratings at all.
         noise: The estimated variance of an unseen rating around its prediction, on the scale of the inner product.
-        info: The settings of the training, its ``"epochs"``, and each round's figures as ``"history"``.
-        links: In the ranking model and EASE, what each item adds to the scores of others. Otherwise None.
+        links: In the ranking model, what each item adds to the scores of others. Otherwise None.
 
     Example:
         >>> import kmtorch
@@ -47,8 +60,15 @@ class FactorModel(Factors):
         torch.Size([2])
     """
 
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.summary}>"
+    info: dict[str, Any] = field(default_factory=dict)
+    links: Links | None = field(default=None, kw_only=True)
+
+    keeps_values: ClassVar[bool] = False
+    format_version: ClassVar[int] = storage.VERSION
+
+    @property
+    def like(self) -> Tensor:
+        return self.item_factors
 
     @property
     def dim(self) -> int:
@@ -60,64 +80,78 @@ class FactorModel(Factors):
         """One line: the kind and the sizes."""
         return f"{self.kind}, D={self.dim}, {len(self.user_ids):,} users, {len(self.item_ids):,} items"
 
-    def recommend(
-        self,
-        users: Any = None,
-        n: int = 10,
-        candidates: Any = None,
-        exclude: Any = None,
-        *,
-        min_support: int = 1,
-        exclude_rated: bool = True,
-    ) -> Recommendations:
-        """A list with a ``Recommendation`` for each user. Its ``to_pandas`` and ``to_arrow`` give one table.
+    @property
+    def item_levels(self) -> int | None:
+        """The item factors are multiples of 1 / this. None means that they lie on no grid."""
+        return None
 
-        Args:
-            users: One id, several, or None for all the model's users.
-            n: The most items in a list.
-            candidates: List only these items. They are ids for all users; a dict of them by user, or a table of
-                (user, item) pairs; or the ``Path`` of a file of either form. A user left out has no candidates.
-            exclude: Never list these items, given in the same ways.
-            min_support: List only items with this many training ratings.
-            exclude_rated: Leave out what the user has rated.
-        """
-        return Recommendations(recommendations(self, users, n, min_support, exclude_rated, candidates, exclude))
+    @cached_property
+    def tables(self) -> tuple[Tensor, Tensor]:
+        """The user and item factors, each with a last row that stands for any unknown id."""
+        counts = self.rated.pointers.diff()
+        return with_fallback(self.user_factors, counts), with_fallback(self.item_factors, self.item_support)
 
-    def iter_recommendations(
-        self,
-        users: Any = None,
-        n: int = 10,
-        candidates: Any = None,
-        exclude: Any = None,
-        *,
-        min_support: int = 1,
-        exclude_rated: bool = True,
-    ) -> Iterator[Recommendation]:
-        """``recommend``, computed a chunk of users at a time."""
-        return recommendations(self, users, n, min_support, exclude_rated, candidates, exclude)
+    def item_audiences(self) -> Tensor:
+        """The mean factors of the users who rated each item: (items, K)."""
+        owners = self.rated.owners()
+        raters = SparseRows.from_entries(self.rated.columns, owners, self.rated.values, len(self.item_ids))
+        return raters.sums(self.user_factors) / self.item_support.clamp_min(1)[:, None]
 
-    def similar_items(self, items: Any = None, n: int = 10, *, min_support: int = 1) -> list[Similar]:
-        """A ``Similar`` for each item: the others that the same users choose, and in a model of ratings rate alike.
+    def scores(self, user_rows: Tensor, offsets: Tensor) -> Tensor:
+        return torch.addmm(offsets, self.tables[0][user_rows], self.item_factors.T)
 
-        Args:
-            items: One id, several, or None for all the model's items.
-            n: The most items in a list.
-            min_support: List only items with this many training ratings.
-        """
-        return list(similar_items(self, items, n, min_support))
+    def history_scores(self, histories: SparseRows) -> Tensor:
+        return self.factors_for(histories) @ self.item_factors.T
 
-    def fold_in(self, ratings: Ratings | Any, *, update: bool = False) -> Self:
-        """A new model that also knows the new users and the new items in ``ratings``, with no retraining.
+    def products(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
+        """The inner product (N,) of each pair of rows of ``tables``."""
+        return paired_products(self.tables[0], user_rows, self.tables[1], item_rows)
 
-        Args:
-            ratings: A rating set, or anything that ``read_ratings`` takes.
-            update: Also let known users' ratings change those users. Otherwise they only count as seen.
-        """
-        return folding.fold_in(self, ratings, update)
+    def predict_rows(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
+        return self.scale.to_ratings(self.products(user_rows, item_rows))
 
-    def save(self, path: PathLike) -> None:
-        """Write one safetensors file, atomically. ``load`` reads it."""
-        storage.save(self, path)
+    def item_profiles(self) -> Tensor | None:
+        return profiles_of(self)
+
+    @cached_property
+    def user_prior(self) -> RowPrior:
+        """A Gaussian that is fitted to the known users."""
+        return RowPrior.of(self.tables[0], self.rated.pointers.diff(), self.noise)
+
+    def factors_for(self, histories: SparseRows) -> Tensor:
+        """The factors (B, K) of users with these ``histories``: the most probable ones under ``user_prior``."""
+        return self.user_prior.fitted(histories, self.item_factors, self.solve_users)
+
+    def solve_users(self, M: Tensor, b: Tensor, start: Tensor) -> Tensor:
+        """Minimise x'Mx - 2b'x over the rows that this model allows a user."""
+        return solve_positive(M, b)
+
+    def solve_items(self, M: Tensor, b: Tensor, start: Tensor) -> Tensor:
+        """Minimise x'Mx - 2b'x over the rows that this model allows an item."""
+        return solve_positive(M, b)
+
+    def with_users(self, additions: Additions) -> Self:
+        return replace(self, user_factors=gaussian_rows.users_with(self, additions))
+
+    def with_items(self, additions: Additions) -> Self:
+        prior = RowPrior.of(with_fallback(self.item_factors, self.item_support), self.item_support, self.noise)
+        audiences = gaussian_rows.ratings_of_new_items(self, additions)
+        new = prior.fitted(audiences, self.user_factors, self.solve_items)
+        return replace(self, item_factors=torch.cat([self.item_factors, new]))
+
+    def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        tensors = {"user_factors": self.user_factors, "item_factors": self.item_factors}
+        return tensors, {"levels": self.item_levels, "noise": self.noise}
+
+    @classmethod
+    def fields_from(cls, stored: storage.Stored) -> dict[str, Any]:
+        width = stored.tensors["item_factors"].shape[1]
+        storage.require(width, "its shapes disagree")
+        return {
+            "user_factors": stored.floats("user_factors", stored.n_users, width),
+            "item_factors": stored.floats("item_factors", stored.n_items, width),
+            "noise": float(stored.description["noise"]),
+        }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,7 +183,7 @@ class KolmogorovModel(FactorModel):
     @property
     def n_tastes(self) -> int:
         """The number of groups of events."""
-        return self.item_factors.shape[1] + (0 if self.links is None else len(self.item_ids))
+        return self.item_factors.shape[1]
 
     @property
     def dim(self) -> int:
@@ -158,11 +192,6 @@ class KolmogorovModel(FactorModel):
 
     @property
     def summary(self) -> str:
-        if self.links is not None:
-            sizes = f"{len(self.user_ids):,} users, {len(self.item_ids):,} items"
-            return (
-                f"km, {sizes}, {self.item_factors.shape[1]} shared tastes and {len(self.links.shares.columns):,} links"
-            )
         if self.levels == 1:
             return super().summary
         return f"{super().summary}, {self.n_tastes} tastes of {self.levels} events"
@@ -170,52 +199,35 @@ class KolmogorovModel(FactorModel):
     @cached_property
     def theta(self) -> Tensor:
         """Each user's probability of each event: (users, D)."""
-        masses = self.user_factors
-        if self.links is not None:
-            self._check_dense("theta", len(masses))
-            own = masses.new_zeros(len(masses), len(self.item_ids))
-            own[self.rated.owners(), self.rated.columns] = self.rated.values
-            masses = torch.cat([masses, own * self.links.scales / self.links.totals[:, None]], 1)
-        return (masses / self.levels).repeat_interleave(self.levels, 1)
+        return (self.taste_masses() / self.levels).repeat_interleave(self.levels, 1)
 
     @cached_property
     def psi(self) -> Tensor:
         """Each item's events, as zeros and ones: (items, D)."""
-        shares = self.item_factors
-        if self.links is not None:
-            self._check_dense("psi", len(shares))
-            shares = torch.cat([shares, self.links.shares_of(torch.arange(len(shares), device=shares.device))], 1)
-        return events_of(shares, self.levels).to(shares.dtype)
+        return events_of(self.taste_shares(), self.levels).to(self.like.dtype)
 
-    def _check_dense(self, name: str, rows: int) -> None:
-        if rows * self.dim > MAX_DENSE:
-            raise InputError(
-                f"{name} would have {rows:,} x {self.dim:,} entries, and the limit is {MAX_DENSE:,}. "
-                "user_factors, item_factors and links hold the same model compactly."
-            )
+    def taste_masses(self) -> Tensor:
+        """Each user's mass on each of the ``n_tastes``: (users, T)."""
+        return self.user_factors
+
+    def taste_shares(self) -> Tensor:
+        """Each item's share of the events of each taste: (items, T)."""
+        return self.item_factors
+
+    def solve_users(self, M: Tensor, b: Tensor, start: Tensor) -> Tensor:
+        return gaussian_rows.on_simplex(M, b, start)
+
+    def solve_items(self, M: Tensor, b: Tensor, start: Tensor) -> Tensor:
+        return solve_bqp(M, b).x if self.levels == 1 else round_to_levels(M, gaussian_rows.in_box(M, b), self.levels)
+
+    @classmethod
+    def fields_from(cls, stored: storage.Stored) -> dict[str, Any]:
+        levels = stored.description["levels"]
+        storage.require(1 <= levels <= 64, "its number of levels is out of range")
+        return super().fields_from(stored) | {"levels": int(levels)}
 
 
 def events_of(shares: Tensor, levels: int) -> Tensor:
     """From items' ``shares`` (items, T) of each taste to whether they have each event: (items, T * ``levels``)."""
     thresholds = (torch.arange(levels, device=shares.device) + 0.5) / levels
     return (shares[:, :, None] > thresholds).flatten(1)
-
-
-def load(path: PathLike) -> FactorModel:
-    """Read a saved model. Nothing is unpickled, and a damaged file is refused.
-
-    Args:
-        path: A model file, or the folder of a training run.
-
-    Returns:
-        A ``KolmogorovModel``, or for a baseline a ``FactorModel``, on the CPU.
-
-    Example:
-        >>> import kmtorch
-        >>> from kmtorch.ratings import planted_ratings
-        >>> kmtorch.fit(planted_ratings(users=50, items=20).ratings, dim=4).save("model.safetensors")
-        >>> kmtorch.load("model.safetensors")
-        <KolmogorovModel: km, D=4, 50 users, 20 items>
-    """
-    fields = storage.read_fields(path)
-    return KolmogorovModel(**fields) if "levels" in fields else FactorModel(**fields)

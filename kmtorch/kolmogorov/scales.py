@@ -1,16 +1,19 @@
 """From the values in a rating set to the numbers that a model fits, and from its inner products to predictions."""
 
+import warnings
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from kmtorch.core.errors import InputError
 from kmtorch.ratings.table import Ratings
 
-# Chosen with the constants of ``pick_fitting``.
+# Chosen with the constants of ``implicit_fitting``.
 _LOWEST_STAR = 1 / 9  # Even a poor rating shows that the user chose the item.
 _STAR_POWER = 1.2
-_COUNT_SWING = 0.5  # From the least count to an endless one, a pick's strength grows by this much around 1.
+_COUNT_SWING = 0.5  # From the least count to an endless one, an interaction's strength grows by this much around 1.
 
 
 @dataclass(frozen=True)
@@ -21,16 +24,60 @@ class RatingScale:
     high: float
     zero: float
 
+    @classmethod
+    def of(cls, ratings: Ratings, anchor: str = "lowest") -> Self:
+        """Probability 1 is the highest rating. Probability 0 is the lowest, or with the anchor "zero" a rating of 0."""
+        low, high = ratings.scale
+        if anchor == "zero" and low < 0:
+            raise InputError(
+                f"the anchor 'zero' divides ratings by the highest, so none may be negative; "
+                f"the lowest is {low:g}. Use the anchor 'lowest'."
+            )
+        return cls(low, high, 0.0 if anchor == "zero" else low)
+
+    @property
+    def rating_range(self) -> tuple[float, float] | None:
+        """The lowest and the highest rating that the model learned from. None means that it learned from a log."""
+        return self.low, self.high
+
+    def described(self) -> dict[str, Any]:
+        """Its part of a model file's description."""
+        return {"scale": [self.low, self.high, self.zero]}
+
     def to_ratings(self, products: Tensor) -> Tensor:
         return (self.zero + products * (self.high - self.zero)).clamp(self.low, self.high)
 
     def to_probabilities(self, ratings: Tensor) -> Tensor:
         return (ratings - self.zero) / (self.high - self.zero or 1)
 
+    def takes_as_top(self, log: Ratings) -> bool:
+        """Whether every interaction of this log stands for the highest rating."""
+        return self.low < self.high and log.scale == (1, 1)
+
+    def warn_if_unsuited(self, ratings: Ratings) -> None:
+        """Warn if these ratings are not on this scale."""
+        if not len(ratings):
+            return
+        if ratings.feedback == "implicit" and self.low < self.high:
+            warnings.warn(
+                "these are a log, but the model predicts ratings, so their counts are taken as ratings. "
+                "Interactions without counts are folded in as top ratings, and otherwise count as the rating 1.",
+                stacklevel=1,
+            )
+            return
+        lowest, highest = ratings.values.min(), ratings.values.max()
+        margin = (self.high - self.low) / 4
+        if lowest < self.low - margin or highest > self.high + margin:
+            warnings.warn(
+                f"these ratings run from {lowest:g} to {highest:g}, "
+                f"but the model's scale is {self.low:g} to {self.high:g}.",
+                stacklevel=1,
+            )
+
 
 @dataclass(frozen=True)
-class PickScale(RatingScale):
-    """The scale of a model for lists. A prediction is a score from 0 to 1, and a value is the strength of a pick.
+class StrengthScale(RatingScale):
+    """The scale for ranking. A prediction is a score, and a value becomes the strength of an interaction.
 
     Attributes:
         stars: The lowest and the highest rating, if the model learned from ratings. None means a log.
@@ -44,11 +91,24 @@ class PickScale(RatingScale):
     typical: float = 1.0
 
     @classmethod
-    def of(cls, ratings: Ratings) -> "PickScale":
+    def of(cls, ratings: Ratings, anchor: str = "lowest") -> Self:
         if ratings.feedback == "implicit":
-            lower, upper = ratings.peers.ranked(ratings.values, (ratings.total - 1) // 2, ratings.total // 2)
+            lower, upper = ratings.ranks.order_statistics(ratings.values, (ratings.total - 1) // 2, ratings.total // 2)
             return cls(typical=(lower + upper) / 2)
         return cls(stars=ratings.scale)
+
+    @property
+    def rating_range(self) -> tuple[float, float] | None:
+        return self.stars
+
+    def described(self) -> dict[str, Any]:
+        return super().described() | {"picks": {"stars": self.stars, "typical": self.typical}}
+
+    def takes_as_top(self, log: Ratings) -> bool:
+        return self.stars is not None
+
+    def warn_if_unsuited(self, ratings: Ratings) -> None:
+        """Any value has a strength."""
 
     def to_probabilities(self, ratings: Tensor) -> Tensor:
         """Higher stars count more. So do higher counts, but within bounds, so that their tail cannot dominate."""

@@ -2,8 +2,12 @@
 
 import json
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import safetensors
@@ -14,58 +18,125 @@ from torch import Tensor
 from kmtorch import __version__
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import PathLike, atomic, digest
-from kmtorch.kolmogorov.factors import Factors
-from kmtorch.kolmogorov.links import Links
-from kmtorch.kolmogorov.scales import PickScale, RatingScale
+from kmtorch.kolmogorov.scales import RatingScale, StrengthScale
 from kmtorch.solvers.sparse import SparseRows
 
+if TYPE_CHECKING:
+    from kmtorch.kolmogorov.scorer import Scorer
+
 FORMAT = "kmtorch-model"
-VERSION = 1
-VERSION_FOR_LISTS = 2  # Adds the picks and the links. Models of ratings stay readable by earlier releases.
 FILE_NAME = "model.safetensors"
 
+# A model is written in the lowest version that can hold it, so that earlier releases read all that they can.
+VERSION = 1  # Factors that predict ratings.
+VERSION_FOR_RANKING = 2  # Adds the strengths of the interactions, and the links.
+VERSION_FOR_ANY_CLASS = 3  # Names the model's class, which says what its tensors are.
 
-def save(model: Factors, path: PathLike) -> None:
+
+def class_name(model_class: type) -> str:
+    return f"{model_class.__module__}.{model_class.__qualname__}"
+
+
+def sparse_tensors(name: str, rows: SparseRows, values: str | None = "values") -> dict[str, Tensor]:
+    """Compressed rows as the file holds them. ``values`` names their values, or leaves them out."""
+    tensors = {f"{name}_pointers": rows.pointers, f"{name}_items": rows.columns}
+    return tensors if values is None else tensors | {f"{name}_{values}": rows.values}
+
+
+def save(model: "Scorer", path: PathLike) -> None:
     """Write ``model`` to ``path``, atomically."""
-    description = {
-        "kind": model.kind,
-        "levels": model.item_levels,
-        "scale": [model.scale.low, model.scale.high, model.scale.zero],
-        "noise": model.noise,
-        "info": model.info,
-        "user_ids": model.user_ids,
-        "item_ids": model.item_ids,
-    }
-    if isinstance(model.scale, PickScale):
-        description["picks"] = {"stars": model.scale.stars, "typical": model.scale.typical}
-    tensors = {
-        # A tensor, because the safetensors header is limited in size.
-        "description": torch.from_numpy(np.frombuffer(json.dumps(description).encode(), np.uint8).copy()),
-        "user_factors": model.user_factors,
-        "item_factors": model.item_factors,
-        "rated_pointers": model.rated.pointers,
-        "rated_items": model.rated.columns,
-    }
-    if model.for_lists:
-        tensors["rated_strengths"] = model.rated.values
-    if model.links is not None:
-        tensors |= {
-            "link_pointers": model.links.shares.pointers,
-            "link_items": model.links.shares.columns,
-            "link_shares": model.links.shares.values,
-            "link_scales": model.links.scales,
-            "user_totals": model.links.totals,
-            "taste_scales": model.links.taste_scales,
-        }
-    version = VERSION_FOR_LISTS if model.for_lists else VERSION
-    tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
-    header = {"format": FORMAT, "version": str(version), "written_by": __version__, "sha256": digest(tensors)}
+    tensors, values = model.stored()
+    description = {"kind": model.kind, **values, **model.scale.described(), "info": model.info}
+    description |= {"user_ids": model.user_ids, "item_ids": model.item_ids}
+    if model.format_version >= VERSION_FOR_ANY_CLASS:
+        description["class"] = class_name(type(model))
+    # A tensor, because the safetensors header is limited in size.
+    tensors["description"] = torch.from_numpy(np.frombuffer(json.dumps(description).encode(), np.uint8).copy())
+    tensors |= sparse_tensors("rated", model.rated, "strengths" if model.keeps_values else None)
+    tensors = _unshared({name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()})
+    header = {"format": FORMAT, "version": str(model.format_version), "written_by": __version__}
     with atomic(path) as file:
-        file.write(safetensors.torch.save(tensors, header))
+        file.write(safetensors.torch.save(tensors, header | {"sha256": digest(tensors)}))
 
 
-def read_fields(path: PathLike) -> dict[str, Any]:
-    """The checked fields of the model in a file, or in a run's folder. Only a Kolmogorov model has ``levels``."""
+def _unshared(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Safetensors refuses two tensors that lie in the same memory."""
+    first_in: dict[int, str] = {}
+    for name, tensor in tensors.items():
+        if first_in.setdefault(tensor.untyped_storage().data_ptr(), name) != name:
+            tensors[name] = tensor.clone()
+    return tensors
+
+
+def require(holds: Any, fault: str) -> None:
+    """While a file is ``opened``: refuse it as damaged unless the condition ``holds``."""
+    if not holds:
+        raise ValueError(fault)
+
+
+@dataclass(frozen=True)
+class Stored:
+    """What a model file holds. The kernels trust their indices, so nothing reaches them unchecked."""
+
+    file: Path
+    version: int
+    tensors: dict[str, Tensor]
+    description: dict[str, Any]
+
+    @property
+    def n_users(self) -> int:
+        return len(self.description["user_ids"])
+
+    @property
+    def n_items(self) -> int:
+        return len(self.description["item_ids"])
+
+    @cached_property
+    def scale(self) -> RatingScale:
+        require(math.isfinite(sum(self.description["scale"])), "it holds NaN")
+        if "picks" not in self.description:
+            return RatingScale(*map(float, self.description["scale"]))
+        strengths = self.description["picks"]
+        if strengths["stars"] is not None:
+            lowest, highest = map(float, strengths["stars"])
+            return StrengthScale(stars=(lowest, highest))
+        require(strengths["typical"] > 0, "its typical count is not positive")
+        return StrengthScale(typical=float(strengths["typical"]))
+
+    def floats(self, name: str, *shape: int) -> Tensor:
+        """A finite tensor of that shape, in the one precision that the model has."""
+        tensor = self.tensors[name]
+        require(tensor.shape == shape, "its shapes disagree")
+        require(tensor.dtype == self._dtype and tensor.dtype in (torch.float32, torch.float64), "it is not of floats")
+        require(tensor.isfinite().all(), "it holds NaN")
+        return tensor
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return self.tensors["rated_strengths" if "rated_strengths" in self.tensors else "item_factors"].dtype
+
+    def sparse(self, name: str, n_rows: int, values: str | None = "values") -> SparseRows:
+        """The result of ``sparse_tensors``, whose columns are items."""
+        pointers, columns = self.tensors[f"{name}_pointers"], self.tensors[f"{name}_items"]
+        require(pointers.shape == (n_rows + 1,) and columns.dim() == 1, "its shapes disagree")
+        require(pointers.dtype == torch.int64 and columns.dtype == torch.int32, "its indices are not integers")
+        is_ordered = pointers[0] == 0 and pointers[-1] == len(columns) and (pointers.diff() >= 0).all()
+        require(is_ordered and ((columns >= 0) & (columns < self.n_items)).all(), "its index is broken")
+        if values is None:
+            return SparseRows.pattern(pointers, columns)
+        return SparseRows(pointers, columns, self.floats(f"{name}_{values}", len(columns)))
+
+    def model(self, model_class: type["Scorer"]) -> Any:
+        """The model, as an instance of that class."""
+        require(self.n_users and self.n_items, "its shapes disagree")
+        common = {name: self.description[name] for name in ("kind", "user_ids", "item_ids", "info")}
+        rated = self.sparse("rated", self.n_users, "strengths" if model_class.keeps_values else None)
+        return model_class(**common, scale=self.scale, rated=rated, **model_class.fields_from(self))
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[Stored]:
+    """A model file, or the one in a run's folder. Whatever is found wrong within the block is reported as damage."""
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     if not file.is_file():
         raise InputError(f"there is no model file at {file}.")
@@ -81,8 +152,10 @@ def read_fields(path: PathLike) -> dict[str, Any]:
         hint = " A checkpoint is for `kmtorch train --resume`." if file.suffix == ".ckpt" else ""
         raise InputError(f"{file} is truncated, or is not a kmtorch model ({error}).{hint}") from error
     try:
-        _require(digest(tensors) == header["sha256"], "its checksum does not match")
-        return _fields(tensors, json.loads(tensors["description"].numpy().tobytes()))
+        require(digest(tensors) == header["sha256"], "its checksum does not match")
+        yield Stored(file, int(header["version"]), tensors, json.loads(tensors["description"].numpy().tobytes()))
+    except InputError:
+        raise
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{file} is damaged: {error}.") from error
 
@@ -90,83 +163,8 @@ def read_fields(path: PathLike) -> dict[str, Any]:
 def _check_header(header: dict[str, str], file: Path) -> None:
     if header.get("format") != FORMAT:
         raise InputError(f"{file} is a safetensors file, but not a kmtorch model.")
-    if header.get("version") not in (str(VERSION), str(VERSION_FOR_LISTS)):
+    if header.get("version") not in [str(version) for version in range(1, VERSION_FOR_ANY_CLASS + 1)]:
         raise InputError(
-            f"{file} has format version {header.get('version')}, and this kmtorch reads up to {VERSION_FOR_LISTS}. "
-            "Upgrade kmtorch."
+            f"{file} has format version {header.get('version')}, and this kmtorch reads up to "
+            f"{VERSION_FOR_ANY_CLASS}. Upgrade kmtorch."
         )
-
-
-def _require(holds: Any, fault: str) -> None:
-    if not holds:
-        raise ValueError(fault)
-
-
-def _fields(tensors: dict[str, Tensor], description: dict[str, Any]) -> dict[str, Any]:
-    user_ids, item_ids = description["user_ids"], description["item_ids"]
-    users, items = tensors["user_factors"], tensors["item_factors"]
-    _check_factors(users, items, len(user_ids), len(item_ids))
-    _require(math.isfinite(sum(description["scale"])), "it holds NaN")
-    pointers, rated = tensors["rated_pointers"], tensors["rated_items"]
-    _check_rows(pointers, rated, len(user_ids), len(item_ids))
-    fields = {
-        "kind": description["kind"],
-        "user_ids": user_ids,
-        "item_ids": item_ids,
-        "user_factors": users,
-        "item_factors": items,
-        "scale": RatingScale(*map(float, description["scale"])),
-        "rated": SparseRows.pattern(pointers, rated),
-        "noise": float(description["noise"]),
-        "info": description["info"],
-    }
-    if "picks" in description:
-        fields["scale"] = _pick_scale(description["picks"])
-        fields["rated"] = SparseRows(pointers, rated, _checked(tensors["rated_strengths"], len(rated), users))
-    if "link_pointers" in tensors:
-        fields["links"] = _links(tensors, users, items)
-    if description["levels"] is not None:
-        _require(1 <= description["levels"] <= 64, "its number of levels is out of range")
-        fields["levels"] = int(description["levels"])
-    return fields
-
-
-def _pick_scale(picks: dict[str, Any]) -> PickScale:
-    if picks["stars"] is not None:
-        lowest, highest = map(float, picks["stars"])
-        return PickScale(stars=(lowest, highest))
-    _require(picks["typical"] > 0, "its typical count is not positive")
-    return PickScale(typical=float(picks["typical"]))
-
-
-def _links(tensors: dict[str, Tensor], users: Tensor, items: Tensor) -> Links:
-    pointers, columns = tensors["link_pointers"], tensors["link_items"]
-    _check_rows(pointers, columns, len(items), len(items))
-    return Links(
-        shares=SparseRows(pointers, columns, _checked(tensors["link_shares"], len(columns), items)),
-        scales=_checked(tensors["link_scales"], len(items), items),
-        totals=_checked(tensors["user_totals"], len(users), items),
-        taste_scales=_checked(tensors["taste_scales"], items.shape[1], items),
-    )
-
-
-def _checked(vector: Tensor, length: int, like: Tensor) -> Tensor:
-    _require(vector.shape == (length,) and vector.dtype == like.dtype, "its shapes disagree")
-    _require(vector.isfinite().all(), "it holds NaN")
-    return vector
-
-
-def _check_factors(users: Tensor, items: Tensor, n_users: int, n_items: int) -> None:
-    width = items.shape[1]
-    _require(users.shape == (n_users, width) and items.shape == (n_items, width), "its shapes disagree")
-    _require(users.numel() and items.numel(), "its shapes disagree")
-    _require(users.dtype == items.dtype and users.dtype in (torch.float32, torch.float64), "its factors are not floats")
-    _require(users.isfinite().all() and items.isfinite().all(), "it holds NaN")
-
-
-def _check_rows(pointers: Tensor, columns: Tensor, n_rows: int, n_columns: int) -> None:
-    """The kernels trust their indices, so nothing from a file reaches them unchecked."""
-    _require(pointers.shape == (n_rows + 1,) and columns.dim() == 1, "its shapes disagree")
-    _require(pointers.dtype == torch.int64 and columns.dtype == torch.int32, "its indices are not integers")
-    _require(pointers[0] == 0 and pointers[-1] == len(columns) and (pointers.diff() >= 0).all(), "its index is broken")
-    _require(((columns >= 0) & (columns < n_columns)).all(), "its index is broken")

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from kmtorch.core.peers import blocks
+from kmtorch.core.blocks import blocks
 from kmtorch.ratings.ordering import runs_of_users, stable_order
+from kmtorch.ratings.repeats import Repeats
 from kmtorch.ratings.table import Ratings
 
 DUPLICATE_RULES = ("last", "first", "mean", "sum", "error")
@@ -33,24 +34,26 @@ def first_repeat(ratings: Ratings) -> tuple[int, int] | None:
     return min(found, default=None)
 
 
-def merge_duplicates(ratings: Ratings, rule: str) -> Ratings:
-    """One row for each pair. A sum takes the time of the latest row. The arrays of ``ratings`` are overwritten."""
+def merge_duplicates(ratings: Ratings, rule: str, keep_events: bool = True) -> Ratings:
+    """One row for each pair. The arrays of ``ratings`` are overwritten.
+
+    With ``keep_events``, the result still knows each of the rows that were merged.
+    """
     keep = np.ones(len(ratings), bool)
+    kept_runs = []
     for order, repeated in _repeats(ratings):
-        starts = np.flatnonzero(np.r_[True, ~repeated])
-        ends = np.r_[starts[1:], len(order)]
-        kept = order[starts if rule == "first" else ends - 1]
-        if rule == "mean":
-            ratings.values[kept] = np.add.reduceat(ratings.values[order], starts) / (ends - starts)
-        if rule == "sum":
-            ratings.values[kept] = np.add.reduceat(ratings.values[order], starts)
-        if rule == "sum" and ratings.timestamps is not None:
-            ratings.timestamps[kept] = np.maximum.reduceat(ratings.timestamps[order], starts)
-        keep[order] = False
-        keep[kept] = True
-    total = ratings.peers.count(keep)
+        repeats = _events_of(ratings, rule, order, repeated)
+        repeats.write_merged(ratings.values, ratings.timestamps)
+        keep[repeats.places] = False
+        keep[repeats.rows] = True
+        if keep_events:
+            kept_runs.append(repeats)
+    total = ratings.ranks.count(keep)
     if total == ratings.total:
         return ratings
+    if keep_events:
+        repeats = Repeats.joined(rule, kept_runs, timed=ratings.timestamps is not None)
+        ratings = replace(ratings, repeats=replace(repeats, rows=keep.cumsum(dtype=np.int32)[repeats.rows] - 1))
     users = _squeezed(ratings.users, keep)
     return replace(
         ratings,
@@ -61,6 +64,17 @@ def merge_duplicates(ratings: Ratings, rule: str) -> Ratings:
         duplicates=ratings.total - total,
         elsewhere=total - len(users),
     )
+
+
+def _events_of(ratings: Ratings, rule: str, order: NDArray[np.intp], repeated: NDArray[np.bool_]) -> Repeats:
+    """The repeats in one run of ``_repeats``, with their ``rows`` counted in the set before it is merged."""
+    follows = np.r_[False, repeated]
+    belongs = follows | np.r_[repeated, False]
+    places = order[belongs].astype(np.int32)
+    counts = np.diff(np.flatnonzero(~follows[belongs]), append=len(places)).astype(np.int32)
+    times = None if ratings.timestamps is None else ratings.timestamps[places]
+    repeats = Repeats(rule, places[:0], counts, places, ratings.values[places], times)
+    return replace(repeats, rows=places[repeats.representatives])
 
 
 def _squeezed(column: NDArray, keep: NDArray[np.bool_]) -> NDArray:

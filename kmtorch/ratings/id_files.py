@@ -6,12 +6,12 @@ from typing import Any
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import PathLike
 from kmtorch.io.sources import read_bytes, to_utf8
-from kmtorch.ratings.cells import is_number
-from kmtorch.ratings.delimited import Delimited
+from kmtorch.ratings.formats.delimited import Delimited
+from kmtorch.ratings.formats.in_memory import as_column, columns_of, from_python
+from kmtorch.ratings.formats.json_files import is_json
 from kmtorch.ratings.ids import grouped
-from kmtorch.ratings.in_memory import as_column, columns_of, from_python
-from kmtorch.ratings.json_files import is_json
-from kmtorch.ratings.names import role_of
+from kmtorch.ratings.inference.cells import is_number
+from kmtorch.ratings.inference.names import role_of
 from kmtorch.ratings.reading import pairs_in, read_pairs
 
 

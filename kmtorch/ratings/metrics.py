@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.core.peers import blocks
+from kmtorch.core.blocks import blocks
 
 
 def errors(predicted: Tensor, actual: Tensor) -> dict[str, float]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from kmtorch.core.errors import InputError, unknown
 from kmtorch.ratings.duplicates import DUPLICATE_RULES
-from kmtorch.ratings.roles import ColumnChoice
+from kmtorch.ratings.inference.roles import ColumnChoice
 
 FEEDBACKS = ("explicit", "implicit")
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kmtorch.ratings.table import Ratings, counts_of
+from kmtorch.ratings.codes import counts_of
+from kmtorch.ratings.table import Ratings
 
 RUN = 2_000_000  # The ratings in a run, unless that takes more than _MOST_RUNS passes over the set.
 _MOST_RUNS = 16

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from kmtorch.core.errors import InputError
-from kmtorch.core.peers import Peers
-from kmtorch.ratings.cells import to_ids
-from kmtorch.ratings.frames import Context, Frame, Heading, Source, joined
-from kmtorch.ratings.in_memory import from_python
+from kmtorch.core.ranks import ONE_RANK, Ranks
+from kmtorch.ratings.formats.frames import Context, Frame, Heading, Source, joined
+from kmtorch.ratings.formats.in_memory import from_python
+from kmtorch.ratings.formats.wide import from_wide_array
+from kmtorch.ratings.inference.cells import to_ids
+from kmtorch.ratings.inference.roles import ColumnChoice
 from kmtorch.ratings.interpreting import interpret
 from kmtorch.ratings.options import ReadOptions
-from kmtorch.ratings.parts import from_files, names_files
-from kmtorch.ratings.roles import ColumnChoice
+from kmtorch.ratings.sharding.parts import from_files, names_files
 from kmtorch.ratings.table import Ratings
-from kmtorch.ratings.wide import from_wide_array
 
 
 def read_ratings(
@@ -89,23 +89,26 @@ def read_ratings(
         day_first=day_first,
         lists=lists,
     )
-    ratings, doubts = interpret(_source(source, options), options)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+    ratings, messages = interpret(_source(source, options), options)
+    for message in messages:
+        warnings.warn(message, stacklevel=2)
     return ratings
 
 
-def read_share(files: Any, options: ReadOptions, peers: Peers) -> Ratings:
-    """``read_ratings`` by several peers. Each reads a share of the files, and ends up with a run of the users."""
-    ratings, doubts = interpret(from_files(files, options, peers), options, peers)
-    for doubt in doubts if peers.index == 0 else ():
-        warnings.warn(doubt, stacklevel=2)
+def read_share(source: Any, options: ReadOptions, ranks: Ranks, keep_events: bool = True) -> Ratings:
+    """``read_ratings`` by several ranks. Each reads a share of the files, and ends up with a run of the users.
+
+    Without ``keep_events``, the rows of a repeated pair are forgotten once they are merged, which saves memory.
+    """
+    ratings, messages = interpret(_source(source, options, ranks), options, ranks, keep_events)
+    for message in messages if ranks.index == 0 else ():
+        warnings.warn(message, stacklevel=2)
     return ratings
 
 
-def _source(source: Any, options: ReadOptions) -> Source:
+def _source(source: Any, options: ReadOptions, ranks: Ranks = ONE_RANK) -> Source:
     if names_files(source):
-        return from_files(source, options)
+        return from_files(source, options, ranks)
     if options.wide:
         frame = from_wide_array(source, options.missing)
     else:
@@ -148,8 +151,8 @@ def read_pairs(
 
 def pairs_in(frame: Frame) -> tuple[list[str], list[str]]:
     """The user id and the item id of each row."""
-    for doubt in frame.doubts:
-        warnings.warn(doubt, stacklevel=3)
+    for message in frame.warnings:
+        warnings.warn(message, stacklevel=3)
     if not len(frame.columns["user"]):
         raise InputError(f"{frame.name} holds no pairs.")
     users, user_ids = to_ids(frame.columns["user"], "user", frame.place)

@@ -2,25 +2,38 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kmtorch.core.peers import ALONE, BLOCK, Peers, blocks
+from kmtorch.core.blocks import blocks
+from kmtorch.core.ranks import Ranks
 from kmtorch.io.files import PathLike, atomic, write_csv
-from kmtorch.ratings.cells import looked_up
+from kmtorch.ratings.codes import counts_of, looked_up
 from kmtorch.ratings.ids import grouped
+from kmtorch.ratings.repeats import Repeats
+
+
+class Events(NamedTuple):
+    """The columns of a rating set before its repeated pairs are merged: (E,) each, in the order of the source."""
+
+    users: NDArray[np.int32]
+    items: NDArray[np.int32]
+    values: NDArray[np.float64]
+    timestamps: NDArray[np.float64] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ratings:
     """A set of N ratings. Rating k is ``values[k]``, given by ``user_ids[users[k]]`` to ``item_ids[items[k]]``.
 
-    Each pair occurs once, and each id has a rating. Build one with ``read_ratings``. ``summary`` describes it in a
-    line, ``pairs`` lists its ids, ``select`` takes a part and ``save`` writes CSV.
+    Each pair occurs once, and each id has a rating. A pair that the source repeats is merged, and ``events`` gives
+    every row with its own time. Build a set with ``read_ratings``. ``summary`` describes it in a line, ``pairs`` lists
+    its ids, ``select`` takes a part and ``save`` writes CSV.
 
     Attributes:
         users: Each rating's place in ``user_ids``: (N,).
@@ -35,9 +48,10 @@ class Ratings:
         feedback: ``"explicit"`` for ratings. ``"implicit"`` for a log, whose values are ones or counts.
         caveat: Why these ratings may really be a log, if they look so and ``feedback`` was not given.
         peers: In ``kmtorch train`` on several ranks, the processes that each hold the ratings of a run of users. The
-            ids and the scale are those of the whole set.
-        elsewhere: How many ratings the other peers hold.
+            ids and the scale are those of the whole set. ``ranks`` is the same.
+        elsewhere: How many ratings the other ranks hold.
         only_ones: Whether it is taken for a log only because every rating is 1.
+        repeats: The rows that were merged, or None. Read them through ``events``.
 
     Example:
         >>> import kmtorch
@@ -57,16 +71,21 @@ class Ratings:
     origin: str = ""
     feedback: str = "explicit"
     caveat: str = ""
-    peers: Peers = ALONE
+    peers: Ranks = field(default_factory=Ranks)
     elsewhere: int = 0
     only_ones: bool = False
+    repeats: Repeats | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     @property
+    def ranks(self) -> Ranks:
+        return self.peers
+
+    @property
     def total(self) -> int:
-        """The number of ratings, with those of other peers."""
+        """The number of ratings, with those of other ranks."""
         return len(self) + self.elsewhere
 
     @property
@@ -99,10 +118,30 @@ class Ratings:
         """The item ids of each user."""
         return grouped(*self.pairs())
 
+    def events(self) -> Events:
+        """Every row of the source, repeats included: its ``users``, ``items``, ``values`` and ``timestamps``."""
+        repeats = self.valid_repeats()
+        if repeats is None:
+            return Events(self.users, self.items, self.values, self.timestamps)
+        times = None if self.timestamps is None else repeats.per_event(self.timestamps, repeats.timestamps)
+        values = repeats.per_event(self.values, repeats.values)
+        return Events(repeats.per_event(self.users), repeats.per_event(self.items), values, times)
+
+    def valid_repeats(self) -> Repeats | None:
+        """``repeats``, unless the values or the times were changed after reading. Each pair is then one event."""
+        if self.repeats is None or self.repeats.explain(self.values, self.timestamps):
+            return self.repeats
+        warnings.warn(
+            "the values or times of these ratings were changed after reading, so each repeated pair counts as one "
+            "event, at its own timestamp. To keep the repeats apart, change the table before read_ratings.",
+            stacklevel=3,
+        )
+        return None
+
     def select(self, keep: NDArray[np.bool_]) -> "Ratings":
         """The ratings where ``keep`` is true, on the same scale. Ids left without a rating are dropped."""
-        users, user_ids = _compact(_taken(self.users, keep), self.user_ids, self.peers)
-        items, item_ids = _compact(_taken(self.items, keep), self.item_ids, self.peers)
+        users, user_ids = _compact(_taken(self.users, keep), self.user_ids, self.ranks)
+        items, item_ids = _compact(_taken(self.items, keep), self.item_ids, self.ranks)
         return replace(
             self,
             users=users,
@@ -111,10 +150,22 @@ class Ratings:
             user_ids=user_ids,
             item_ids=item_ids,
             timestamps=None if self.timestamps is None else self.timestamps[keep],
+            repeats=self._repeats_of(keep),
             duplicates=0,
             origin="",
-            elsewhere=sum(self.peers.told(len(users))) - len(users),
+            elsewhere=self.ranks.sum(len(users)) - len(users),
         )
+
+    def _repeats_of(self, keep: Any) -> Repeats | None:
+        """Rows that are selected by their numbers keep their events too, if they stay in their order."""
+        if self.repeats is None or not self.repeats.explain(self.values, self.timestamps):
+            return self.repeats
+        if not (isinstance(keep, np.ndarray) and keep.dtype == bool):
+            rows = np.arange(len(self))[keep]
+            if (np.diff(rows) <= 0).any():
+                return None
+            keep = np.isin(np.arange(len(self)), rows)
+        return self.repeats.select(keep)
 
     def fingerprint(self) -> str:
         """A digest of the ids, the scale, and this process's ratings in their order."""
@@ -130,7 +181,7 @@ class Ratings:
         for block in blocks(len(self), 1 << 15):
             pairs = self.users[block].astype(np.uint64) << np.uint64(32) | self.items[block].astype(np.uint64)
             total += int(_mixed(_mixed(pairs) ^ self.values[block].astype(np.float64).view(np.uint64)).sum())
-        whole = sum(self.peers.told(total)) % 2**64
+        whole = self.ranks.sum(total) % 2**64
         return hashlib.sha256(json.dumps([self.user_ids, self.item_ids, self.scale, whole]).encode()).hexdigest()
 
     def save(self, path: PathLike) -> None:
@@ -155,22 +206,14 @@ def _mixed(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return words ^ words >> np.uint64(31)
 
 
-def counts_of(codes: NDArray[np.int32], length: int) -> NDArray[np.int64]:
-    """How often each code occurs. NumPy's own count would first widen them all."""
-    counts = np.zeros(length, np.int64)
-    for block in blocks(len(codes), max(length, BLOCK)):
-        counts += np.bincount(codes[block], minlength=length)
-    return counts
-
-
 def _taken(codes: NDArray[np.int32], keep: Any) -> NDArray[np.int32]:
     """A copy, even for a slice."""
     return np.require(codes[keep], np.int32, "O")
 
 
-def _compact(codes: NDArray[np.int32], ids: Sequence[str], peers: Peers) -> tuple[NDArray[np.int32], list[str]]:
-    """``codes``, overwritten with places among the ids that some peer uses, and those ids."""
-    used = peers.total(counts_of(codes, len(ids))) > 0
+def _compact(codes: NDArray[np.int32], ids: Sequence[str], ranks: Ranks) -> tuple[NDArray[np.int32], list[str]]:
+    """``codes``, overwritten with places among the ids that some rank uses, and those ids."""
+    used = ranks.all_reduce(counts_of(codes, len(ids))) > 0
     if not used.all():
         looked_up(used.cumsum(dtype=np.int32) - 1, codes, out=codes)
     return codes, [ids[k] for k in np.flatnonzero(used).tolist()]

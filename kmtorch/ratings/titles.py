@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import PathLike
+from kmtorch.io.headers import HeaderSniffer, Row
 from kmtorch.io.sources import read_bytes, to_utf8
-from kmtorch.ratings.cells import is_number
-from kmtorch.ratings.dates import looks_like_time
-from kmtorch.ratings.delimited import Delimited
-from kmtorch.ratings.movielens import locate
-from kmtorch.ratings.names import role_of, words_of
+from kmtorch.ratings.formats.delimited import Delimited
+from kmtorch.ratings.formats.movielens import locate
+from kmtorch.ratings.inference.cells import is_number
+from kmtorch.ratings.inference.dates import looks_like_time
+from kmtorch.ratings.inference.names import role_of, words_of
 
 ITEM_FILES = ("movies.csv", "movies.dat", "u.item")
 
@@ -26,7 +27,7 @@ _GENRES_OF_100K = (
 _YEAR = re.compile(r"(18|19|20)\d\d(\.0)?")
 
 
-def _named_columns(cells: list[str]) -> tuple[int | None, int | None]:
+def _named_columns(cells: Row) -> tuple[int | None, int | None]:
     """The id's and the title's column, as far as the cells name them."""
     names = [" ".join(words_of(cell)) for cell in cells]
     titles = [k for k, name in enumerate(names) if _TITLE.fullmatch(name)]
@@ -36,8 +37,8 @@ def _named_columns(cells: list[str]) -> tuple[int | None, int | None]:
     return min(ranks, key=ranks.__getitem__, default=None), next(iter(titles), None)
 
 
-def _is_header(cells: list[str]) -> bool:
-    return len(cells) > 1 and _named_columns(cells) != (None, None) and not any(map(is_number, cells))
+def _has_known_names(cells: Row) -> bool:
+    return _named_columns(cells) != (None, None) and not any(map(is_number, cells))
 
 
 def _likely_columns(rows: list[list[str]], item: int | None, title: int | None, name: str) -> tuple[int, int]:
@@ -108,7 +109,7 @@ def _tags_in(cells: list[str]) -> list[str]:
     return [tag for tag in dict.fromkeys(part.strip(" []'\"") for part in parts) if tag not in _NO_TAG]
 
 
-class _Row(NamedTuple):
+class _Entry(NamedTuple):
     """``others`` has all its cells, with those of the id and the title left empty."""
 
     title: str
@@ -119,7 +120,7 @@ class ItemTable(NamedTuple):
     """An item file: the ``names`` in its header, if it has one, and its ``rows`` by item id."""
 
     names: list[str]
-    rows: dict[str, _Row]
+    rows: dict[str, _Entry]
 
     def titles(self) -> dict[str, str]:
         return {item: row.title for item, row in self.rows.items()}
@@ -143,7 +144,8 @@ def read_item_table(path: PathLike, encoding: str | None) -> ItemTable:
     if text.separator in ("::", "|") and not text.content.lstrip().startswith(b'"'):
         text = text.unquoted()  # MovieLens leaves the quotes in its titles unescaped.
     head = text.head()
-    header = next((row for row in head[:10] if _is_header(row.filled)), None)
+    place = HeaderSniffer(is_number, _has_known_names, width=2).named_header([row.cells for row in head])
+    header = None if place is None else head[place]
     top = header or next((row for row in head if len(row.filled) > 1), head[0])
     first = top.line if header is None else top.last_line + 1
     rows = [row.cells for row in head if row.line >= first]
@@ -154,13 +156,13 @@ def read_item_table(path: PathLike, encoding: str | None) -> ItemTable:
     item_column, title_column = _likely_columns([row[:widest] for row in rows], *named, name)
     # The Netflix Prize's list has no header, and leaves the commas in its last column unquoted.
     open_ended = header is None and title_column == min(map(len, rows)) - 1 > 1
-    titles: dict[str, _Row] = {}
+    titles: dict[str, _Entry] = {}
     for record in text.records(first):
         cells = text.checked(record, (max(item_column, title_column) + 1, len(record.cells) if open_ended else widest))
         item = cells[item_column]
         title = f"{text.separator} ".join(record.filled[title_column:]) if open_ended else cells[title_column]
         others = ["" if k in (item_column, title_column) else cell for k, cell in enumerate(cells)]
-        if not item or titles.setdefault(item, _Row(title, others)).title != title:
+        if not item or titles.setdefault(item, _Entry(title, others)).title != title:
             raise InputError(
                 f"{name}, line {record.line}: "
                 + (f"item {item!r} has two titles." if item else "the item id is missing.")

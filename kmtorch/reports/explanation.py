@@ -9,10 +9,11 @@ from string import Template
 from typing import Any
 
 from kmtorch.core.statistics import wilson
-from kmtorch.kolmogorov.explanations import Explanation
+from kmtorch.kolmogorov.explaining.explanations import Explanation
+from kmtorch.kolmogorov.explaining.rules import Rule, pooled
+from kmtorch.kolmogorov.explaining.taste_profiles import Taste, describe_tastes, name_tastes
+from kmtorch.kolmogorov.explaining.views import view_of
 from kmtorch.kolmogorov.model import KolmogorovModel
-from kmtorch.kolmogorov.rules import Rule, pooled
-from kmtorch.kolmogorov.taste_profiles import Taste, describe_tastes, name_tastes
 from kmtorch.reports.page_data import packed
 from kmtorch.reports.tables import Table
 
@@ -85,7 +86,7 @@ class Narrator:
         header = [self.unit, "Mass", "Breadth", "Typically likes", "Typically dislikes"]
         rows = [self._taste_row(taste) for taste in tastes[:limit]]
         notes = ["Mass is the probability for the average user. Breadth is the chance of liking an item."]
-        if self.model.for_lists:
+        if view_of(self.model).has_item_tastes:
             header, rows = header[:-1], [row[:-1] for row in rows]
             rest = _percent(1 - sum(taste.mass for taste in tastes))
             notes.append(f"The other {rest} of the mass is on the tastes of single items, which give the rules.")
@@ -105,7 +106,7 @@ class Narrator:
 
     def rules(self, rules: Sequence[Rule]) -> Table:
         """The rules. Judged ones come with their held-out figures, and the best proven first."""
-        verb = "picks" if self.model.for_lists else "likes"
+        verb = self.model.task.wording.likes
         header = [f"Who {verb}", f"also {verb}", "P(model)", "P(prior)"]
         judged = any(rule.support is not None for rule in rules)
         if judged:
@@ -128,7 +129,7 @@ class Narrator:
         if total is None:
             return f"{note} No held-out rating has tested these rules."
         cases, confidence, base_rate = total
-        if self.model.for_lists:
+        if not self.model.task.predicts_values:
             note += " A case is a user who has the first item, and lacked the second in training."
         return (
             f"{note} The other columns are from held-out ratings. For {sum(rule.sure_lift > 1 for rule in rules)} of "
@@ -138,14 +139,15 @@ class Narrator:
 
     def because(self, why: Explanation) -> Table:
         """The result of ``explain`` in a few lines: the user's own items, and the tastes that set the user apart."""
-        verb = "picked" if self.model.for_lists else "likes"
-        rows = [[f"The user {verb} {self.name(each.item)}", f"{each.contribution:+.3g}"] for each in why.because]
+        wording = self.model.task.wording
+        rows = [
+            [f"The user {wording.liked} {self.name(each.item)}", f"{each.contribution:+.3g}"] for each in why.because
+        ]
         typical = self._typical_items()
         for each in why.differences[:_DIFFERENCES]:
             strength = _strength(each.mass, each.average_mass)
             rows.append([f"The user has a taste for {typical[each.taste]} ({strength})", f"{each.contribution:+.3g}"])
-        figure = "Score" if self.model.for_lists else "Prediction"
-        notes = [f"{figure}: {why.prediction:.3f}. The average user gets {why.average:.3f}."]
+        notes = [f"{wording.prediction}: {why.prediction:.3f}. The average user gets {why.average:.3f}."]
         if abs(why.generosity) >= 0.005:
             way = "higher" if why.generosity > 0 else "lower"
             notes.append(f"The user rates all items of this quality {abs(why.generosity):.2f} {way}.")
@@ -159,7 +161,7 @@ class Narrator:
     def reasons(self, why: Explanation) -> Table:
         """The result of ``explain`` as an exact sum."""
         typical = self._typical_items()
-        digits = 5 if self.model.for_lists else 3
+        digits = self.model.task.wording.digits
         rows: list[list[Any]] = []
         for each in why.reasons:
             if each.item is None or each.contribution > 0:
@@ -187,12 +189,12 @@ class Narrator:
         An item's own rules need ``min_support`` ratings of both items.
         """
         model, parts = self.model, resources.files("kmtorch.reports") / "page"
-        own_tastes = " Besides these shared tastes, each item has one of its own, for the users who have picked it."
+        own_tastes = " Besides these shared tastes, each item has one of its own, for the users who have chosen it."
         return Template((parts / "report.html").read_text("utf-8")).substitute(
             style=(parts / "report.css").read_text("utf-8"),
             script=(parts / "report.js").read_text("utf-8"),
             sizes=f"{len(model.user_ids):,} users, {len(model.item_ids):,} items, {model.item_factors.shape[1]} tastes",
-            own_tastes=own_tastes if model.for_lists else "",
+            own_tastes=own_tastes if view_of(model).has_item_tastes else "",
             data=packed(model, self.name, self._taste_tags, rules, min_support),
             tables="\n".join(map(_on_page, tables)),
         )

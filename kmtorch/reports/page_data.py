@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from kmtorch.kolmogorov.all_tastes import average_scores
+from kmtorch.kolmogorov.explaining.relations import adjacency
+from kmtorch.kolmogorov.explaining.rules import Rule, conditional
+from kmtorch.kolmogorov.explaining.taste_profiles import describe_tastes
+from kmtorch.kolmogorov.explaining.views import view_of
 from kmtorch.kolmogorov.model import KolmogorovModel
-from kmtorch.kolmogorov.relations import adjacency
-from kmtorch.kolmogorov.rules import Rule, conditional, partners_of_all
-from kmtorch.kolmogorov.similarity import reliability
-from kmtorch.kolmogorov.taste_profiles import beyond_generosity, describe_tastes
+from kmtorch.kolmogorov.serving.similarity import reliability
 from kmtorch.solvers.decompositions import eigh
 
 MAX_BYTES = 4_500_000  # Of the packed data. The tables and the script have the rest of 5 MB.
@@ -48,8 +48,9 @@ def packed(
         "titles": ["" if title(item) == item else title(item)[:_TITLE_LENGTH] for item in place],
         "counts": model.item_support[order].tolist(),
     }
-    priors = average_scores(model)
-    profiles = _profiles(model)
+    view = view_of(model)
+    priors = view.average_scores()
+    profiles = view.profiles()
     details = {
         "priors": _percents(priors[order]),
         "leanings": _leanings(model, profiles, order),
@@ -57,7 +58,7 @@ def packed(
         "partners": _partners(model, place, min_support),
     }
     whole = {
-        "forLists": model.for_lists,
+        "ranking": not model.task.predicts_values,
         "total": len(order),
         "minSupport": min_support,
         "tastes": _tastes(model, profiles, place, taste_names),
@@ -83,11 +84,6 @@ def _percents(shares: Tensor) -> list[Any]:
     return (100 * shares).round().int().tolist()
 
 
-def _profiles(model: KolmogorovModel) -> Tensor:
-    """What sets each taste's likes apart: (items, T)."""
-    return model.item_factors if model.for_lists else beyond_generosity(model)
-
-
 def _leanings(model: KolmogorovModel, profiles: Tensor, order: list[int]) -> list[list[int]]:
     """For each item, the tastes that stand out in liking it: a taste and its percentage, in turn."""
     scores = profiles * model.user_factors.mean(0).sqrt()
@@ -99,11 +95,11 @@ def _leanings(model: KolmogorovModel, profiles: Tensor, order: list[int]) -> lis
 
 def _partners(model: KolmogorovModel, place: dict[str, int], min_support: int) -> list[list[int]]:
     """For each item, its rules: a consequent and its percentage, in turn. 100 is exact, and 0 is not worked out."""
-    pairs = partners_of_all(model, _RULES_EACH, min_support)
+    pairs = view_of(model).partners_of_all(_RULES_EACH, min_support)
     antecedents = [model.item_ids[given] for given, _ in pairs]
     consequents = [model.item_ids[then] for _, then in pairs]
     chances = [0] * len(pairs)
-    if pairs and not model.for_lists:
+    if pairs and not view_of(model).has_item_tastes:
         probabilities = conditional(model, consequents, antecedents)
         chances = _percents(torch.where(probabilities < 1, probabilities.clamp(0.01, 0.99), 1))
     partners: list[list[int]] = [[] for _ in place]

@@ -59,12 +59,13 @@ class Interruption(Callback):
 
     def requested(self, trainer: lightning.Trainer) -> bool:
         """Whether any rank has had a signal. All ranks must ask together, before each piece of work."""
-        ours = self._received or (requeue.SIGNAL if self._has_worked and requeue.asked.is_set() else 0)
+        to_requeue = self._has_worked and requeue.asked.is_set()
+        ours = self._received or (to_requeue and requeue.SIGNAL) or 0
         self._has_worked = True
         # A lone rank must not wait for its GPU to learn what it knows already.
         device = trainer.strategy.root_device if trainer.world_size > 1 else "cpu"
         flags = torch.tensor([ours], device=device)
-        self.agreed = int(ranks_of(trainer).joined(flags, trainer.world_size).max())
+        self.agreed = int(ranks_of(trainer).all_gather(flags, trainer.world_size).max())
         return self.agreed > 0
 
     def _between_rounds(self, trainer: lightning.Trainer, *_: Any) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from kmtorch.runtime.launch import is_first_rank
 
-SIGNAL = int(getattr(signal, "SIGUSR1", 0))
+SIGNAL: int | None = getattr(signal, "SIGUSR1", None)  # Windows has none.
 
 asked = threading.Event()
 
@@ -24,7 +24,7 @@ def _note(number: int, frame: Any) -> None:
 def listening() -> Iterator[None]:
     """In a Slurm job, let the signal set ``asked``, unless the program has its own use for it."""
     in_job = "SLURM_JOB_ID" in os.environ and threading.current_thread() is threading.main_thread()
-    if not in_job or signal.getsignal(SIGNAL) != signal.SIG_DFL:
+    if not in_job or SIGNAL is None or signal.getsignal(SIGNAL) != signal.SIG_DFL:
         yield
         return
     signal.signal(SIGNAL, _note)

@@ -8,8 +8,8 @@ from torch import Tensor
 from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.tensors import times
 from kmtorch.kernels import cpu, gpu
-from kmtorch.kernels.audition import Candidate, use_triton
 from kmtorch.kernels.samples import Sample
+from kmtorch.kernels.self_check import Candidate, use_triton
 
 # A step moves every coordinate, but less far than a sweep does. With this many, the models fit a
 # validation part of ML-100K as well on either.

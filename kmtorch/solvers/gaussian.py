@@ -7,8 +7,8 @@ from torch import Tensor
 
 from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.kernels import cpu, gpu
-from kmtorch.kernels.audition import Candidate, use_triton
 from kmtorch.kernels.samples import Sample
+from kmtorch.kernels.self_check import Candidate, use_triton
 
 
 def gaussian_draw(precision: Tensor, information: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

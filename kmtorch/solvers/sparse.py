@@ -13,15 +13,23 @@ from torch.nn.functional import embedding_bag, pad
 from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import chunks
 from kmtorch.kernels import cpu, gpu
-from kmtorch.kernels.audition import Candidate, use_triton
 from kmtorch.kernels.gpu.long_rows import LongRows
 from kmtorch.kernels.samples import Sample
+from kmtorch.kernels.self_check import Candidate, use_triton
 from kmtorch.solvers.tiles import Tiles
 
 
 @dataclass(frozen=True)
 class SparseRows:
-    """Compressed rows: row r holds ``values`` at ``columns``, both from ``pointers[r]`` to ``pointers[r + 1]``."""
+    """Compressed rows (CSR): row r holds ``values`` at ``columns``, from ``pointers[r]`` to ``pointers[r + 1]``.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.solvers import SparseRows
+        >>> rows = SparseRows(torch.tensor([0, 2, 3]), torch.tensor([0, 2, 1]).int(), torch.tensor([1.0, 2, 3]))
+        >>> rows.to_dense(3).tolist()
+        [[1.0, 0.0, 2.0], [0.0, 3.0, 0.0]]
+    """
 
     pointers: Tensor
     columns: Tensor
@@ -60,6 +68,12 @@ class SparseRows:
         """The same entries, grouped by column."""
         return SparseRows.from_entries(self.columns, self.owners(), self.values, n_columns)
 
+    def to_dense(self, n_columns: int) -> Tensor:
+        """The whole matrix: (rows, ``n_columns``)."""
+        dense = self.values.new_zeros(len(self), n_columns)
+        dense[self.owners(), self.columns] = self.values
+        return dense
+
     def kept(self, flags: Tensor) -> "SparseRows":
         """Only the entries whose ``flags`` are set."""
         return SparseRows(pad(flags.cumsum(0), (1, 0))[self.pointers], self.columns[flags], self.values[flags])
@@ -85,14 +99,14 @@ class SparseRows:
         lengths = self.pointers[rows + 1] - self.pointers[rows]
         return SparseRows(pad(lengths.cumsum(0), (1, 0)), self.columns[places], self.values[places])
 
-    def at(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """The values at these places, and 0 where there is no entry."""
+    def at(self, rows: Tensor, columns: Tensor, missing: float = 0.0) -> Tensor:
+        """The values at these places, and ``missing`` where there is no entry."""
         if len(self.columns) == 0:
-            return self.values.new_zeros(len(rows))
+            return self.values.new_full((len(rows),), missing)
         keys, order = (self.owners().long() << 32 | self.columns).sort()
         wanted = rows.long() << 32 | columns
         found = torch.searchsorted(keys, wanted).clamp_max(len(keys) - 1)
-        return self.values[order[found]] * (keys[found] == wanted)
+        return self.values[order[found]].masked_fill(keys[found] != wanted, missing)
 
     def __len__(self) -> int:
         return len(self.pointers) - 1

@@ -9,8 +9,8 @@ from torch import Tensor
 from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import chunks
 from kmtorch.kernels import cpu, gpu
-from kmtorch.kernels.audition import Candidate, use_triton
 from kmtorch.kernels.samples import Sample
+from kmtorch.kernels.self_check import Candidate, use_triton
 from kmtorch.solvers.sparse import SparseRows
 
 _BYTES_PER_TERM = 48  # The torch path holds a few indices and values for each term of a sum.

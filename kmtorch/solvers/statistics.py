@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import chunks, halving
 from kmtorch.kernels import cpu, gpu
-from kmtorch.kernels.audition import Candidate, use_triton
 from kmtorch.kernels.samples import Sample
+from kmtorch.kernels.self_check import Candidate, use_triton
 from kmtorch.solvers.gaussian import gaussian_draw
 from kmtorch.solvers.sparse import SparseRows, padded
 from kmtorch.solvers.tiles import TileTable, tile_length

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.heap import release
-from kmtorch.kolmogorov.learning.observations import Observations, scale_for
+from kmtorch.kolmogorov.learning.observations import Observations
+from kmtorch.kolmogorov.scales import RatingScale
 from kmtorch.ratings.ids import IdIndex
 from kmtorch.ratings.table import Ratings
 from kmtorch.runtime.trainer import dtype_of, ranks_of
@@ -42,9 +43,17 @@ class RatingsData(lightning.LightningDataModule):
 
     observations: Observations
 
-    def __init__(self, train: Ratings, validation: Ratings | None = None, anchor: str = "lowest") -> None:
+    def __init__(
+        self,
+        train: Ratings,
+        validation: Ratings | None = None,
+        anchor: str = "lowest",
+        *,
+        scale: RatingScale | None = None,
+    ) -> None:
         super().__init__()
-        self.train, self.validation, self.scale = train, validation, scale_for(train, anchor)
+        self.train, self.validation = train, validation
+        self.scale = scale or RatingScale.of(train, anchor)
         self.held_out: list[HeldOut] = []
 
     def setup(self, stage: str) -> None:

@@ -1,8 +1,8 @@
-"""``kmtorch.fit``, and the training that it shares with the command line."""
+"""``kmtorch.fit``, and the run of one recipe under Lightning that it shares with ``kmtorch.train``."""
 
 import warnings
 from collections.abc import Callable, Sized
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, overload
 
@@ -13,10 +13,10 @@ from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
 from kmtorch.core.heap import release
 from kmtorch.io.files import PathLike
-from kmtorch.kolmogorov.evaluation import LIST_LENGTH
 from kmtorch.kolmogorov.learning.learner import Progress
 from kmtorch.kolmogorov.learning.observations import pattern_of_all
-from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel, load
+from kmtorch.kolmogorov.model import KolmogorovModel
+from kmtorch.kolmogorov.recommender import Recommender
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.ratings.table import Ratings
 from kmtorch.runtime.interruption import Interruption
@@ -24,9 +24,10 @@ from kmtorch.runtime.launch import is_first_rank
 from kmtorch.runtime.progress import RunBar
 from kmtorch.runtime.trainer import build_trainer, quiet, tensorboard
 from kmtorch.training.data import RatingsData
+from kmtorch.training.loading import load
 from kmtorch.training.module import HEADLINES, RatingModule
-from kmtorch.training.presets import LIST_MODELS, MODELS
-from kmtorch.training.recipe import Recipe, model_for
+from kmtorch.training.recipe import Recipe, choose_model, warn_if_misread
+from kmtorch.training.table import ModelName
 
 
 @overload
@@ -46,26 +47,26 @@ def fit(
     epochs: int | None = None,
     seed: int = 0,
     *,
-    model: str,
+    model: ModelName,
     **options: Any,
-) -> FactorModel: ...
+) -> Any: ...
 def fit(
     ratings: Ratings | Any,
     dim: int | None = None,
     epochs: int | None = None,
     seed: int = 0,
     *,
-    model: str | None = None,
+    model: ModelName | None = None,
     solver: str | dict[str, Any] | None = None,
-    start: FactorModel | PathLike | None = None,
+    start: Recommender | PathLike | None = None,
     validation: Ratings | Any = None,
     patience: int | None = None,
     log_dir: PathLike | None = None,
     progress: bool = False,
     trainer: dict[str, Any] | None = None,
     **settings: Any,
-) -> FactorModel:
-    """Train a model on all of ``ratings``.
+) -> Recommender:
+    """Train a model on all of ``ratings``. ``train`` also validates it, and keeps a folder for the run.
 
     The models, with their settings:
 
@@ -74,26 +75,27 @@ def fit(
     - ``compact`` (lam, mu, shrinkage, relaxed, anchor): exactly ``dim`` events, by default 12, by block descent.
     - ``paper``: ``compact`` as Duan, Ghauch and Kim publish it.
     - Baselines: ``nnm``, with the settings of ``compact``; ``mf``, ``svdpp`` and ``biases`` (lam, lam_bias,
-      lam_implicit). For lists, ``ials`` (lam, confidence) and ``ease`` (lam).
+      lam_implicit). For ranking, ``ials`` (lam, confidence), ``ease`` (lam) and ``itemknn`` (neighbours, shrinkage).
 
     Args:
         ratings: A rating set, or anything that ``read_ratings`` takes.
         dim: Exactly this many events, or a baseline's factors. None leaves it to the model.
         epochs: Exactly this many rounds, unless ``patience`` runs out. None leaves it to the model.
         seed: Decides every random number.
-        model: One of the above. By default ``default``, or ``ranking`` for a log.
+        model: One of the above, or your own subclass of ``Learner``. By default ``default``, or ``ranking`` for
+            a log.
         solver: For block descent: a method of ``solve_bqp``, or a dict with any of bqp, simplex, bqp_options and
             simplex_options.
         start: A model, or its path, to go on from.
         validation: Ratings to score after each round. The figures are in ``.info["history"]``.
-        patience: Stop after this many rounds without a better validation RMSE, or for lists NDCG@10.
+        patience: Stop after this many rounds without a better validation RMSE, or for ranking NDCG@10.
         log_dir: Where to write TensorBoard events. Without it, nothing is written.
         progress: Show a progress bar.
         trainer: Keywords of Lightning's ``Trainer``, such as ``accelerator`` or ``precision``.
         settings: Changes to the model's settings.
 
     Returns:
-        A ``KolmogorovModel``, or for a baseline a ``FactorModel``, on the CPU.
+        A ``Recommender`` on the CPU. Except for a baseline, it is a ``KolmogorovModel``.
 
     Example:
         >>> import kmtorch
@@ -106,7 +108,7 @@ def fit(
             "fit takes one table of ratings, and its second argument is dim. For pairs X and ratings y, call "
             "fit((users, items, y)) with the two columns of X, or pass a DataFrame of user, item and rating."
         )
-    if start is not None and not isinstance(start, FactorModel):
+    if start is not None and not isinstance(start, Recommender):
         start = load(start)
     if dim is not None:
         settings["dim"] = dim
@@ -114,16 +116,15 @@ def fit(
         warnings.warn(ratings.caveat, stacklevel=2)
     ratings = as_ratings(ratings)
     if model is None:
-        tuned = solver is not None or not settings.keys() <= asdict(MODELS["ranking"]).keys()
-        model = model_for(ratings, start, tuned)
+        model, _ = choose_model(ratings, start, settings, solver)
     recipe = Recipe.build(model, settings, solver, seed, start)
-    warn_if_misread(ratings, model)
+    warn_if_misread(ratings, recipe)
     options = {"enable_progress_bar": progress, **(trainer or {})}
     if epochs is not None:
         options["max_epochs"] = epochs
     held_out = None if validation is None else as_ratings(validation)
     logger = None if log_dir is None else tensorboard(Path(log_dir))
-    trained = train(recipe, ratings, held_out, options, patience=patience, logger=logger)
+    trained = fit_recipe(recipe, ratings, held_out, options, patience=patience, logger=logger)
     if logger is not None:
         last = trained.info["history"][-1]
         log_outcome(
@@ -132,22 +133,13 @@ def fit(
     return trained
 
 
-def warn_if_misread(ratings: Ratings, model: str) -> None:
-    """A model of ratings has nothing to learn from a log."""
-    if ratings.feedback == "implicit" and model not in LIST_MODELS:
-        warnings.warn(
-            f"these are a log, but the model {model!r} takes their values as ratings. For lists, use model=ranking.",
-            stacklevel=3,
-        )
-
-
 def log_outcome(logger: TensorBoardLogger, settings: dict[str, Any], scores: dict[str, float]) -> None:
     """Put the run into TensorBoard's table of hyperparameters."""
     logger.log_hyperparams(settings, scores)
     logger.finalize("success")
 
 
-def train(
+def fit_recipe(
     recipe: Recipe,
     ratings: Ratings,
     validation: Ratings | None,
@@ -160,14 +152,16 @@ def train(
     stop_after: int | None = None,
     on_ready: Callable[[], None] = lambda: None,
     title: str = "Training",
+    prefix: str = "",
     earlier: Progress | None = None,
     on_done: Callable[[Progress], None] = lambda progress: None,
-) -> FactorModel:
+) -> Recommender:
     """Run ``recipe`` under a trainer with these ``options``, saving to ``checkpoint`` as it goes.
 
     With ``resume`` it goes on from that file, if there is one. ``stop_after`` ends the run early without changing the
     schedule of its rounds. ``on_ready`` is called once the settings pass their checks, before anything is written.
-    ``on_done`` gets the progress, from which a run on more ratings can go on as its ``earlier``.
+    ``on_done`` gets the progress, from which a run on more ratings can go on as its ``earlier``. ``prefix`` goes
+    before the names of the logged figures.
     """
     epochs = options.get("max_epochs")
     if epochs is not None:
@@ -179,14 +173,15 @@ def train(
         or validation is not None
         or bool(options.get("callbacks") or options.get("logger"))
     )
-    module = RatingModule(recipe, epochs, measure=watched, earlier=earlier, stop_after=stop_after)
+    module = RatingModule(recipe, epochs, measure=watched, earlier=earlier, stop_after=stop_after, prefix=prefix)
     interruption = Interruption()
     callbacks: list[Callback] = [interruption, *([RunBar(title)] if showing else [])]
     if patience is not None:
         check_integer("patience", patience, 1)
         if validation is None:
             raise InputError("patience needs validation ratings to watch.")
-        figure, mode = (f"val_ndcg@{LIST_LENGTH}", "max") if module.for_lists else ("val_rmse", "min")
+        task = module.learner.task
+        figure, mode = f"val_{task.headline}", "max" if task.higher_is_better else "min"
         callbacks.append(EarlyStopping(figure, patience=patience, mode=mode, check_on_train_epoch_end=False))
     options = {
         "logger": logger or False,
@@ -199,18 +194,18 @@ def train(
     resumable = resume and checkpoint is not None and checkpoint.exists()
     with quiet(), interruption.reported(saved=False):
         trainer = build_trainer(options, callbacks, checkpoint)
-        data = RatingsData(ratings, validation, module.learner.anchor)
+        data = RatingsData(ratings, validation, scale=module.learner.scale_for(ratings))
         if is_first_rank():
             on_ready()
         trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resumable else None)
     on_done(module.so_far())
     release(ratings.total)
-    peers = data.observations.ranks.peers
-    if peers.size == 1 or module.for_lists:
+    ranks = data.observations.ranks
+    if ranks.size == 1 or module.learner.model_class.keeps_values:
         return module.export()
     # Who rated what is gathered from the other ranks only when this one's copies of the ratings have gone.
     data.observations.gathers = False
     model = module.export()
     del module, data, trainer, callbacks
     release(ratings.total)
-    return replace(model, rated=pattern_of_all(model.rated, peers))
+    return replace(model, rated=pattern_of_all(model.rated, ranks))

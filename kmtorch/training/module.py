@@ -10,21 +10,18 @@ from torch import Tensor
 
 from kmtorch.core.errors import InputError
 from kmtorch.core.heap import release
-from kmtorch.kernels.audition import agree
-from kmtorch.kolmogorov.evaluation import LIST_LENGTH, likes_in, list_scores, sampled_users
-from kmtorch.kolmogorov.factors import with_fallback
+from kmtorch.kernels.self_check import agree
 from kmtorch.kolmogorov.learning.learner import Progress
 from kmtorch.kolmogorov.learning.observations import Observations
-from kmtorch.kolmogorov.learning.settings import PICKS
-from kmtorch.kolmogorov.model import FactorModel
-from kmtorch.ratings.metrics import errors
+from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.kolmogorov.serving.evaluation import likes_in, list_scores, sampled_users
+from kmtorch.kolmogorov.tasks import LIST_LENGTH, NDCG, TASKS
 from kmtorch.solvers.candidates import CANDIDATES
-from kmtorch.solvers.sparse import paired_products
 from kmtorch.training.data import HeldOut, RatingsData
 from kmtorch.training.recipe import Recipe
 
 CHECKPOINT_VERSION = 2  # Version 1 knows its data by a fingerprint that only the whole set, in its order, can give.
-HEADLINES = ("rmse", f"ndcg@{LIST_LENGTH}")  # How the names of the figures on the progress bar end.
+HEADLINES = tuple(task.headline for task in TASKS.values())  # How the names of the figures on the progress bar end.
 
 _RANKED_USERS = 2000  # Lists are validated after each round on at most this many users.
 _HISTOGRAM_EVERY = 10
@@ -35,7 +32,8 @@ class RatingModule(lightning.LightningModule):
     """Trains any recipe. With ``measure`` off, the objective and the training error are not computed.
 
     ``earlier`` is the progress of the same recipe on a part of the ratings, from which a learner may go on.
-    ``stop_after`` ends the run early, without changing the schedule of its rounds.
+    ``stop_after`` ends the run early, without changing the schedule of its rounds. ``prefix`` goes before the
+    names of the figures that are logged.
     """
 
     def __init__(
@@ -45,6 +43,7 @@ class RatingModule(lightning.LightningModule):
         measure: bool = True,
         earlier: Progress | None = None,
         stop_after: int | None = None,
+        prefix: str = "",
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -53,6 +52,7 @@ class RatingModule(lightning.LightningModule):
         self._epochs_are_given = epochs is not None
         self._earlier = earlier
         self._stop_after = stop_after
+        self._prefix = prefix
         self.history: list[dict[str, float]] = []
         self._restored: dict[str, Tensor] = {}
         self._stopped = False
@@ -66,12 +66,9 @@ class RatingModule(lightning.LightningModule):
     def data(self) -> RatingsData:
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
-    @property
-    def for_lists(self) -> bool:
-        return self.learner.anchor == PICKS
-
     def _described(self, digest: str) -> str:
-        return f"{digest} {self.data.train.feedback}" if self.for_lists else digest
+        """The strengths of interactions depend on whether the values are counts or ratings."""
+        return digest if self.learner.task.predicts_values else f"{digest} {self.data.train.feedback}"
 
     @cached_property
     def _digest(self) -> str:
@@ -114,23 +111,13 @@ class RatingModule(lightning.LightningModule):
             self._watch(batch)
 
     def _watch(self, batch: Observations) -> None:
-        users, items = self.learner.factors()
-        figures = {"objective": float(self.learner.objective())}
-        if not self.for_lists:
-            figures["train_rmse"] = float(batch.sample.rmse(users, items))
-        self._record(figures | self.history[-1])
-        self._log_histograms(users, items)
+        self._record(self.learner.figures() | self.history[-1])
+        self._log_histograms()
 
     def validation_step(self, batch: HeldOut, batch_idx: int) -> None:
-        figures = self._list_figures(batch) if self.for_lists else self._errors(batch)
+        errors = self.learner.task.errors(lambda: self.learner.predict_rows(batch.users, batch.items), batch.values)
+        figures = errors or self._list_figures(batch)
         self._record({f"val_{name}": value for name, value in figures.items()})
-
-    def _errors(self, held_out: HeldOut) -> dict[str, float]:
-        data = self.data.observations
-        users, items = self.learner.factors()
-        users, items = with_fallback(users, data.by_user.counts), with_fallback(items, data.by_item.counts)
-        predicted = data.scale.to_ratings(paired_products(users, held_out.users, items, held_out.items))
-        return errors(predicted, held_out.values)
 
     def _list_figures(self, held_out: HeldOut) -> dict[str, float]:
         """Over the users who were trained on and like a held-out item. Without any, the figure to watch is 0."""
@@ -139,7 +126,7 @@ class RatingModule(lightning.LightningModule):
         liked = likes_in(model, self.data.validation, None)
         relevant = (liked & (held_out.users < len(model.user_ids))).nonzero()[:, 0]
         if len(relevant) == 0:
-            return {f"ndcg@{LIST_LENGTH}": 0.0}
+            return {NDCG: 0.0}
         relevant = relevant[sampled_users(held_out.users[relevant], _RANKED_USERS)]
         rows, owners = held_out.users[relevant].unique(return_inverse=True)
         return list_scores(model, rows, owners, held_out.items[relevant], LIST_LENGTH)
@@ -153,12 +140,12 @@ class RatingModule(lightning.LightningModule):
         self.trainer.logged_metrics.update(tensors)
         self.trainer.progress_bar_metrics.update({name: values[name] for name in values if name.endswith(HEADLINES)})
         for logger in self.loggers:
-            logger.log_metrics(values, self.current_epoch)
+            logger.log_metrics({self._prefix + name: value for name, value in values.items()}, self.current_epoch)
 
-    def _log_histograms(self, users: Tensor, items: Tensor) -> None:
+    def _log_histograms(self) -> None:
         due = self.current_epoch % _HISTOGRAM_EVERY == 0 or self.current_epoch + 1 == self.epochs
-        if due and self.trainer.is_global_zero and isinstance(self.logger, TensorBoardLogger):
-            for name, rows in (("user_factors", users), ("item_factors", items)):
+        if due and not self._prefix and self.trainer.is_global_zero and isinstance(self.logger, TensorBoardLogger):
+            for name, rows in self.learner.histograms().items():
                 self.logger.experiment.add_histogram(
                     name, rows[:: 1 + len(rows) // _HISTOGRAM_ROWS], self.current_epoch
                 )
@@ -197,7 +184,7 @@ class RatingModule(lightning.LightningModule):
         return Progress(self.learner.state, len(self.history), train.user_ids, train.item_ids)
 
     @torch.no_grad()
-    def export(self) -> FactorModel:
+    def export(self) -> Recommender:
         """The trained model, on the CPU, with its recipe and each round's figures in ``info``."""
         if not self.history:
             raise InputError("the trainer's settings allowed no round of training.")

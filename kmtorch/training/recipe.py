@@ -1,22 +1,20 @@
-"""The named models, and the learner for each."""
+"""Which model to train, and with what settings."""
 
 import warnings
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
-from kmtorch.core.checks import check_integer, choose
+from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError, unknown
 from kmtorch.kolmogorov.learning.blocks import SolverSettings
-from kmtorch.kolmogorov.learning.descent import BlockDescent
 from kmtorch.kolmogorov.learning.learner import Learner
-from kmtorch.kolmogorov.learning.posterior import PosteriorMean
-from kmtorch.kolmogorov.learning.ranking import Ranking
-from kmtorch.kolmogorov.learning.settings import FEWEST_TASTES, DescentSettings, KolmogorovSettings, RankingSettings
-from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
+from kmtorch.kolmogorov.learning.settings import FEWEST_TASTES
+from kmtorch.kolmogorov.recommender import Recommender
 from kmtorch.ratings.table import Ratings
-from kmtorch.training.baselines import Factorisation, NonNegative
-from kmtorch.training.list_baselines import Ease, ImplicitAls
-from kmtorch.training.presets import MODELS, PAPER_SOLVER, EaseSettings, FactorSettings, ImplicitSettings, Settings
+from kmtorch.training.table import MODELS, ModelName, ModelRow, row_for
+
+Solver = str | dict[str, Any] | None
 
 
 def _changed(base: Any, changes: dict[str, Any], what: str) -> Any:
@@ -32,28 +30,34 @@ class Recipe:
     """Everything that decides a model, the data and the number of rounds aside."""
 
     name: str
-    settings: Settings
+    settings: Any
     solver: SolverSettings
     seed: int
-    start: FactorModel | None = None
+    start: Recommender | None = None
+    own_row: ModelRow | None = field(default=None, kw_only=True)  # For a model that is not in the table.
 
     @classmethod
     def build(
         cls,
-        name: str,
+        name: ModelName,
         settings: dict[str, Any],
-        solver: str | dict[str, Any] | None,
+        solver: Solver,
         seed: int,
-        start: FactorModel | None = None,
+        start: Recommender | None = None,
     ) -> "Recipe":
         """The preset ``name`` with these changes. A warm ``start`` decides the sizes that are not given."""
         check_integer("seed", seed)
-        preset = choose("model", name, MODELS)
+        row = row_for(name)
         solver = {"bqp": solver} if isinstance(solver, str) else solver or {}
-        solvers = _changed(SolverSettings(**(PAPER_SOLVER if name == "paper" else {})), solver, "solver setting")  # type: ignore[arg-type]
+        solvers = _changed(SolverSettings(**row.solver), solver, "solver setting")
         if start is not None:
-            settings = _sizes_of(start, name, preset, settings)
-        return cls(name, _changed(preset, settings, f"setting of the model {name!r}"), solvers, seed, start)
+            settings = _with_sizes_of(start, row, settings)
+        changed = _changed(row.settings, settings, f"setting of the model {row.name!r}")
+        return cls(row.name, changed, solvers, seed, start, own_row=None if row.name in MODELS else row)
+
+    @property
+    def row(self) -> ModelRow:
+        return self.own_row or row_for(self.name)
 
     def describe(self) -> dict[str, Any]:
         """The recipe as plain values."""
@@ -67,41 +71,47 @@ class Recipe:
         return saved == ours
 
     def learner(self) -> Learner:
-        settings = self.settings
-        if isinstance(settings, DescentSettings) and (settings.dim is not None or self.name != "default"):
-            return (NonNegative if self.name == "nnm" else BlockDescent)(settings, self.solver, self.seed, self.start)
-        if self.solver != SolverSettings():
-            raise InputError("the solver is used by block coordinate descent alone; give a Kolmogorov model a dim too.")
-        if isinstance(settings, FactorSettings):
-            return Factorisation(self.name, settings, self.seed, self.start)
-        if isinstance(settings, RankingSettings):
-            return Ranking(settings, self.seed, self.start)
-        if isinstance(settings, ImplicitSettings):
-            return ImplicitAls(settings, self.seed, self.start)
-        if isinstance(settings, EaseSettings):
-            return Ease(settings, self.seed, self.start)
-        assert isinstance(settings, KolmogorovSettings)
-        return PosteriorMean(settings, self.seed, self.start)
+        learner = self.row.learner.build(self.settings, self.solver, self.seed, self.start)
+        learner.name = self.name
+        return learner
 
 
-def model_for(ratings: Ratings, start: FactorModel | None, tuned: bool) -> str:
-    """The model to train when none is named. Settings that were ``tuned`` for the default one ask for that one."""
+def choose_model(
+    ratings: Ratings, start: Recommender | None, settings: Collection[str], solver: Solver
+) -> tuple[str, str]:
+    """The model to train when none is named, and unless it is the default, the reason.
+
+    ``settings`` are the names of those that were given. One that only the default model has asks for that model.
+    """
     if start is not None:
-        return "ranking" if start.kind == "km" and start.for_lists else "default"
-    return "ranking" if ratings.feedback == "implicit" and not tuned else "default"
+        row = next((row for row in MODELS.values() if row.could_have_trained(start)), None)
+        if row is None:
+            raise InputError(f"the starting model is a {start.kind}. Name its learner as the model.")
+        return row.name, "" if row.name == "default" else "the starting model is one"
+    if ratings.feedback == "implicit" and solver is None and _has_settings("ranking", settings):
+        return "ranking", "this is a log"
+    return "default", ""
 
 
-def _sizes_of(start: FactorModel, name: str, preset: Settings, settings: dict[str, Any]) -> dict[str, Any]:
-    saved = "ranking" if start.kind == "km" and start.for_lists else start.kind
-    if saved != ("km" if name in ("default", "compact", "paper") else name):
-        raise InputError(f"a saved {saved} model cannot start the model {name!r}.")
-    if name in ("ranking", "ease"):
-        return settings  # Any sizes can go on from any others.
-    sizes: dict[str, Any] = {"dim": start.dim - 2 if isinstance(preset, FactorSettings) else start.dim}
-    if isinstance(start, KolmogorovModel) and start.levels > 1:
-        if name != "default":
-            raise InputError(f"the saved model is a default one, and cannot start the model {name!r}.")
-        sizes = {"dim": None, "tastes": start.n_tastes, "levels": start.levels}
+def _has_settings(name: str, settings: Collection[str]) -> bool:
+    return set(settings) <= {each.name for each in fields(MODELS[name].settings)}
+
+
+def warn_if_misread(ratings: Ratings, recipe: Recipe) -> None:
+    """A model of ratings has nothing to learn from a log."""
+    if ratings.feedback == "implicit" and recipe.row.task.predicts_values:
+        warnings.warn(
+            f"these are a log, but the model {recipe.name!r} takes their values as ratings. "
+            "For lists, use model=ranking.",
+            stacklevel=3,
+        )
+
+
+def _with_sizes_of(start: Recommender, row: ModelRow, settings: dict[str, Any]) -> dict[str, Any]:
+    if not row.could_have_trained(start):
+        saved = start.info.get("model", {}).get("name", start.kind)
+        raise InputError(f"a saved {saved} model cannot start the model {row.name!r}.")
+    preset, sizes = row.settings, row.learner.sizes_of(start)
     for key, size in sizes.items():
         unset = (getattr(preset, key), FEWEST_TASTES) if key == "tastes" else (getattr(preset, key),)
         if settings.get(key, size) not in (size, *unset):

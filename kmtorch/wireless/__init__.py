@@ -7,12 +7,12 @@ from kmtorch.core.streams import Streams
 from kmtorch.wireless.alignment import AlignmentResult, SimulatedSound, align_beams, track_beams
 from kmtorch.wireless.alignment.replay import select_beam
 from kmtorch.wireless.alignment.site import SiteModel, learn_site
-from kmtorch.wireless.angles import music_profile, peak_angles
-from kmtorch.wireless.antenna_files import read_array
 from kmtorch.wireless.arrays import Array
-from kmtorch.wireless.beams import beam_gain, svd_beams
+from kmtorch.wireless.arrays.angles import music_profile, peak_angles
+from kmtorch.wireless.arrays.beams import beam_gain, svd_beams
 from kmtorch.wireless.channels import draw_channels
 from kmtorch.wireless.completion import CompletionResult, estimate_channel
+from kmtorch.wireless.files.antenna_files import read_array
 from kmtorch.wireless.multicast import MulticastResult, design_beamformer
 from kmtorch.wireless.phase_retrieval import RecoveryResult, recover_channel
 from kmtorch.wireless.phase_retrieval.resolution import random_beams, recover_at_resolution

@@ -5,7 +5,7 @@ import pytest
 
 import kmtorch
 from kmtorch.kolmogorov import explain
-from kmtorch.kolmogorov.explanations import Difference
+from kmtorch.kolmogorov.explaining.explanations import Difference
 from kmtorch.reports import Narrator
 from kmtorch.reports.tables import Table
 

@@ -55,9 +55,9 @@ def test_similar_items_are_of_the_same_club(command, trained):
 
 def test_explanations_are_short_unless_the_exact_sum_is_asked_for(command, trained):
     short, exact = (command("explain", "run", "--user", "user1", *flag).out for flag in ((), ("--exact",)))
-    assert "The user picked item" in short and "exact sum" not in short and "exact sum" in exact
+    assert "The user chose item" in short and "exact sum" not in short and "exact sum" in exact
     command("explain", "run", "--html", "report.html")
-    assert "also picks" in Path("report.html").read_text()
+    assert "also chooses" in Path("report.html").read_text()
 
 
 def test_lists_stream_to_csv_and_parquet(command, trained):

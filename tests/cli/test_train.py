@@ -10,10 +10,10 @@ import pytest
 import torch
 
 import kmtorch
+from kmtorch.cli.commands.train import CONFIGURATOR
 from kmtorch.cli.presets import presets
-from kmtorch.cli.train import CONFIGURATOR
-from kmtorch.training.presets import LIST_MODELS, MODELS
 from kmtorch.training.recipe import Recipe
+from kmtorch.training.table import MODELS
 
 QUICK = ("model.dim=4", "trainer.max_epochs=5")
 NAME = "epoch=1 données (1).csv"
@@ -121,7 +121,7 @@ def test_a_preset_means_the_same_on_the_command_line_and_in_python():
 def test_every_preset_trains(command, word):
     tiny = ("data.planted.users=30", "data.planted.items=12", "trainer.max_epochs=2", "data.refit=false")
     command("train", "--out", "run", word, *tiny, *["model.dim=3"] * word.startswith("solver"))
-    if word.removeprefix("model=") in LIST_MODELS:
+    if word.startswith("model") and MODELS[word.removeprefix("model=")].task.name == "ranking":
         assert 0 < metrics()["val_ndcg@10"] <= 1
     else:
         assert 0 < metrics()["train_rmse"] < 2

@@ -62,7 +62,7 @@ def test_both_backends_train_equally_well(small, dim):
 
 
 @pytest.mark.parametrize("dim", [5, 20, None])
-def test_both_backends_train_the_same_model(small, dim, one_box_descent):
+def test_both_backends_train_the_same_model(small, dim, converged_box_descent):
     fused = kmtorch.fit(small[0], dim, 6, trainer=DOUBLE)
     with torch_only():
         plain = kmtorch.fit(small[0], dim, 6, trainer=DOUBLE)

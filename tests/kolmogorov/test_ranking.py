@@ -40,12 +40,12 @@ def test_it_is_an_exact_kolmogorov_model_and_stays_one_as_it_grows(model):
 
 
 def test_a_dense_psi_past_the_limit_is_refused(model, monkeypatch):
-    monkeypatch.setattr("kmtorch.kolmogorov.model.MAX_DENSE", 1000)
+    monkeypatch.setattr("kmtorch.kolmogorov.ranking_model.MAX_DENSE", 1000)
     with pytest.raises(InputError, match="compactly"):
         _ = replace(model).psi
 
 
-def test_the_torch_path_learns_the_same_model(picks, one_box_descent):
+def test_the_torch_path_learns_the_same_model(picks, converged_box_descent):
     log = replace(picks[0], values=np.random.default_rng(0).uniform(1, 9, len(picks[0])))  # No two links tie.
     fused = kmtorch.fit(log, tastes=4, trainer={"precision": "64-true"})
     with torch_only():

@@ -5,10 +5,10 @@ import torch
 
 import kmtorch
 from kmtorch import InputError
-from kmtorch.kolmogorov.explanations import explain
-from kmtorch.kolmogorov.relations import adjacency, implications, influence
-from kmtorch.kolmogorov.rules import Rule, conditional, judge_rules, mine_rules, pooled
-from kmtorch.kolmogorov.taste_profiles import describe_tastes
+from kmtorch.kolmogorov.explaining.explanations import explain
+from kmtorch.kolmogorov.explaining.relations import adjacency, implications, influence
+from kmtorch.kolmogorov.explaining.rules import Rule, conditional, judge_rules, mine_rules, pooled
+from kmtorch.kolmogorov.explaining.taste_profiles import describe_tastes
 
 
 @pytest.fixture(scope="module", params=[{"dim": 5}, {"epochs": 8, "tastes": 20}], ids=["events", "tastes"])

@@ -1,26 +1,27 @@
-"""Reading in pieces and on several peers gives what one reader gives for the whole file."""
+"""Reading in pieces and on several ranks gives what one reader gives for the whole file."""
 
 import gzip
 import logging
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from kmtorch import InputError, read_ratings
-from kmtorch.core.peers import ALONE, Peers
-from kmtorch.kolmogorov.scales import PickScale
+from kmtorch.core.ranks import ONE_RANK, Ranks
+from kmtorch.kolmogorov.scales import StrengthScale
 from kmtorch.ratings import splits
-from kmtorch.ratings.dividing import Divided
 from kmtorch.ratings.options import ReadOptions
 from kmtorch.ratings.reading import read_share
+from kmtorch.ratings.sharding.division import Division, without_times
 
 ROWS = 1500
 
 
-class Threads(Peers):
+class Threads(Ranks):
     def __init__(self, index, board, barrier):
         self.index, self.size, self._board, self._barrier = index, len(board), board, barrier
 
@@ -31,20 +32,20 @@ class Threads(Peers):
         self._barrier.wait()
         return values
 
-    def total(self, array):
+    def all_reduce(self, array):
         return sum(self._everyones(array.copy()))
 
-    def joined(self, array):
+    def all_gather(self, array):
         return np.concatenate(self._everyones(array.copy()))
 
-    def sent(self, array, receivers):
+    def all_to_all(self, array, receivers):
         return np.concatenate([part[to == self.index] for part, to in self._everyones((array, receivers))])
 
 
-def on_peers(size, work):
+def on_ranks(size, work):
     board, barrier = [None] * size, threading.Barrier(size, timeout=20)
     with ThreadPoolExecutor(size) as pool:
-        return list(pool.map(lambda index: work(Threads(index, board, barrier) if size > 1 else ALONE), range(size)))
+        return list(pool.map(lambda index: work(Threads(index, board, barrier) if size > 1 else ONE_RANK), range(size)))
 
 
 def rows_of(*shares):
@@ -71,8 +72,8 @@ def table():
 def in_pieces(monkeypatch):
     def shrink():
         monkeypatch.setattr("kmtorch.io.pieces.PIECE", 4000)
-        monkeypatch.setattr("kmtorch.ratings.tables._PARQUET_ROWS", 150)
-        monkeypatch.setattr("kmtorch.ratings.collecting._FEWEST_TO_MERGE", 100)
+        monkeypatch.setattr("kmtorch.ratings.formats.tables._PARQUET_ROWS", 150)
+        monkeypatch.setattr("kmtorch.ratings.sharding.collecting._FEWEST_TO_MERGE", 100)
         monkeypatch.setattr("kmtorch.ratings.ordering.RUN", 200)
 
     return shrink
@@ -113,17 +114,17 @@ def test_pieces_and_peers_change_nothing(table, form, size, in_pieces, tmp_path)
     path = saved(table, form, tmp_path / "ratings")
     whole = read_ratings(path)
     in_pieces()
-    shares = on_peers(size, lambda peers: read_share(path, ReadOptions(), peers))
+    shares = on_ranks(size, lambda ranks: read_share(path, ReadOptions(), ranks))
     assert rows_of(*shares) == rows_of(whole) and len(whole) + whole.duplicates == ROWS
     assert {share.summary for share in shares} == {whole.summary}
     assert sum(share.elsewhere for share in shares) == (size - 1) * len(whole) and all(map(len, shares))
 
 
 @pytest.mark.parametrize("rule", ["first", "mean", "sum"])
-def test_duplicates_follow_the_files_order_on_any_peers(table, rule, in_pieces, tmp_path):
+def test_duplicates_follow_the_files_order_on_any_ranks(table, rule, in_pieces, tmp_path):
     path = saved(table, "csv", tmp_path / "ratings.csv")
     in_pieces()
-    shares = on_peers(4, lambda peers: read_share(path, ReadOptions(duplicates=rule, missing=2), peers))
+    shares = on_ranks(4, lambda ranks: read_share(path, ReadOptions(duplicates=rule, missing=2), ranks))
     expected = table[table.rating != 2].astype({"user": str}).groupby(["user", "item"]).rating.agg(rule)
     assert {row[:2]: row[2] for row in rows_of(*shares)} == pytest.approx(expected.to_dict())
 
@@ -135,16 +136,15 @@ def test_a_split_does_not_depend_on_the_peers_and_can_be_undone(table, method, i
     part, held_out = splits.split(whole, method, 0.3, seed=4)
     in_pieces()
 
-    def divide(peers):
-        share = read_share(path, ReadOptions(feedback="implicit"), peers)
-        divided = Divided([share], splits.held_by(method, share, 0.3, 4), method)
+    def divide(ranks):
+        share = read_share(path, ReadOptions(feedback="implicit"), ranks)
+        divided = Division.of(without_times(share), splits.held_by(method, share, 0.3, 4), keep_events=False)
         assert [row[:3] for row in rows_of(divided.held_out)] == [row[:3] for row in rows_of(held_out)]
-        found = divided.part.digest(), PickScale.of(divided.part).typical
-        divided.undo()
-        assert divided.part.fingerprint() == share.fingerprint()
+        found = divided.train.digest(), StrengthScale.of(divided.train).typical
+        assert divided.whole().fingerprint() == share.fingerprint()
         return found
 
-    assert set(on_peers(3, divide)) == {(part.digest(), np.median(part.values))}
+    assert set(on_ranks(3, divide)) == {(part.digest(), np.median(part.values))}
 
 
 def test_splits_are_those_of_one_permutation_of_the_sorted_pairs(table, in_pieces):
@@ -153,10 +153,11 @@ def test_splits_are_those_of_one_permutation_of_the_sorted_pairs(table, in_piece
     ranks = np.empty(len(ratings), int)
     ranks[np.lexsort((ratings.items, ratings.users))] = np.random.default_rng(7).permutation(len(ratings))
     count = round(0.2 * len(ratings))
-    assert np.array_equal(splits.held_by("random", ratings, 0.2, 7), ranks < count)
+    assert np.array_equal(splits.held_by("random", ratings, 0.2, 7).pairs, ranks < count)
     assert np.array_equal(splits.held_in_fold(ratings, 3, 1, 7), ranks % 3 == 1)
     latest = np.lexsort((ranks, -ratings.timestamps))[:count]
-    assert set(np.flatnonzero(splits.held_by("temporal", ratings, 0.2, 7))) == set(latest)
+    once = replace(ratings, repeats=None)
+    assert set(np.flatnonzero(splits.held_by("temporal", once, 0.2, 7).pairs)) == set(latest)
 
 
 def test_the_digest_notices_any_change(table):
@@ -186,17 +187,17 @@ def test_a_bad_row_stops_every_peer_with_its_line(table, size, line, options, me
     (path := tmp_path / "ratings.csv").write_bytes(b"\n".join(lines))
     in_pieces()
 
-    def refused(peers):
+    def refused(ranks):
         with pytest.raises(InputError, match=message) as caught:
-            read_share(path, ReadOptions(**options), peers)
+            read_share(path, ReadOptions(**options), ranks)
         return str(caught.value)
 
-    assert len(set(on_peers(size, refused))) == 1
+    assert len(set(on_ranks(size, refused))) == 1
 
 
 def test_more_peers_than_users(tmp_path):
     (path := tmp_path / "ratings.csv").write_text("ann,tea,4\nann,milk,2\n")
-    assert len(rows_of(*on_peers(3, lambda peers: read_share(path, ReadOptions(), peers)))) == 2
+    assert len(rows_of(*on_ranks(3, lambda ranks: read_share(path, ReadOptions(), ranks)))) == 2
 
 
 def test_only_what_is_read_whole_has_a_limit_and_progress_is_told(table, in_pieces, monkeypatch, tmp_path, caplog):
@@ -204,7 +205,7 @@ def test_only_what_is_read_whole_has_a_limit_and_progress_is_told(table, in_piec
     table.to_csv(tmp_path / "wide_characters", encoding="utf-16")
     in_pieces()
     monkeypatch.setattr("kmtorch.io.sources.MAX_BYTES", 20_000)
-    monkeypatch.setattr("kmtorch.ratings.interpreting.PROGRESS_EVERY", -1)
+    monkeypatch.setattr("kmtorch.ratings.sharding.rows.PROGRESS_EVERY", -1)
     with caplog.at_level(logging.INFO, "kmtorch"):
         assert read_ratings(plain).n_items == 60
     assert caplog.messages[-1].endswith("1,500 rows so far.")

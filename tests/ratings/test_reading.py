@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from kmtorch import InputError, read_ratings
 from kmtorch.io import sources
-from kmtorch.ratings.delimited import Delimited
+from kmtorch.ratings.formats.delimited import Delimited
 from kmtorch.ratings.reading import read_pairs
 from kmtorch.ratings.titles import read_titles
 

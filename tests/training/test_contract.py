@@ -1,6 +1,5 @@
-"""What every model promises."""
+"""Every model keeps the contract, and learns what its task asks of it."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,14 @@ import torch
 
 import kmtorch
 from kmtorch.ratings import planted_ratings, split
-from kmtorch.training.presets import LIST_MODELS, MODELS
+from kmtorch.testing import ModelContract
+from kmtorch.training.table import MODELS
+
+LIST_MODELS = [name for name, row in MODELS.items() if row.task.name == "ranking"]
+
+for each in MODELS:
+    attributes = {"model": each, "settings": {"epochs": min(4, MODELS[each].learner.default_epochs)}}
+    globals()[f"Test_{each}"] = type(f"Test_{each}", (ModelContract,), attributes)
 
 
 @pytest.fixture(scope="module", params=MODELS)
@@ -30,18 +36,16 @@ def model(name, small):
     return kmtorch.fit(small[0], epochs=8, model=name)
 
 
-@only_for_ratings
-def test_it_beats_the_mean(model, small):
-    assert kmtorch.evaluate(model, small[1])["rmse"] < 0.85 * small[1].values.std()
-
-
-def test_unknown_ids_and_empty_queries(model):
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "itemknn"], indirect=True)
+def test_predictions_for_unknown_ids_stay_on_the_scale(model):
     predicted = model.predict(["nobody", "user1", "nobody"], ["item1", "nothing", "nothing"])
     lowest, highest = (0, 1) if model.for_lists else (1, 5)
     assert ((predicted >= lowest) & (predicted <= highest)).all()
-    assert model.predict([], []).shape == (0,)
-    assert model.recommend([]) == []
-    assert not model.recommend("nobody")[0].known
+
+
+@only_for_ratings
+def test_it_beats_the_mean(model, small):
+    assert kmtorch.evaluate(model, small[1])["rmse"] < 0.85 * small[1].values.std()
 
 
 @only_for_ratings
@@ -49,24 +53,6 @@ def test_unknown_ids_and_empty_queries(model):
 def test_one_rating_and_constant_ratings(name, ratings):
     predicted = kmtorch.fit(ratings, epochs=3, model=name).predict(["a", "new"], [ratings[1][0], "new"])
     assert predicted.tolist() == pytest.approx([ratings[2][0]] * 2)
-
-
-def test_save_and_load(model, small, tmp_path):
-    model.save(tmp_path / "m.safetensors")
-    loaded = kmtorch.load(tmp_path / "m.safetensors")
-    assert torch.equal(loaded.predict(*small[1].pairs()), model.predict(*small[1].pairs()))
-    assert loaded.recommend("user1") == model.recommend("user1")
-
-
-def test_recommendations_are_the_best_unrated_items(model, small):
-    rated = {item for user, item in zip(*small[0].pairs(), strict=True) if user == "user7"}
-    allowed = [
-        item for item, n in zip(model.item_ids, model.item_support, strict=True) if n >= 45 and item not in rated
-    ]
-    (best,) = model.recommend("user7", 5, min_support=45)
-    assert set(best.items) <= set(allowed)
-    slack = 1e-6 if model.for_lists else 1e-3
-    assert best.ratings == pytest.approx(model.predict("user7", allowed).topk(5).values.tolist(), abs=slack)
 
 
 @only_for_ratings
@@ -90,42 +76,6 @@ def test_folding_in_beats_the_fallback_and_changes_nothing_else(name, side):
 def test_a_warm_start_keeps_what_was_learned(name, model, small):
     again = kmtorch.fit(small[0], epochs=2, model=name, start=model)
     assert kmtorch.evaluate(again, small[1])["rmse"] < kmtorch.evaluate(model, small[1])["rmse"] + 0.06
-
-
-def test_ranking_figures_by_hand(model, small):
-    liked = {}
-    for user, item, rating in zip(*small[1].pairs(), small[1].values, strict=True):
-        if rating >= 4:
-            liked.setdefault(user, set()).add(item)
-    figures = []
-    for best in model.recommend(list(liked), 3):
-        hits, count = [item in liked[best.user] for item in best.items], len(liked[best.user])
-        ideal = sum(1 / math.log2(k + 2) for k in range(min(3, count)))
-        figures.append(
-            [sum(hits) / 3, sum(hits) / count, sum(h / math.log2(k + 2) for k, h in enumerate(hits)) / ideal]
-        )
-    scores = kmtorch.evaluate(model, small[1], k=3, liked=4)
-    listed = {item for best in model.recommend(list(liked), 3) for item in best.items}
-    assert scores["coverage@3"] == len(listed) / len(model.item_ids)
-    assert [scores[f"{metric}@3"] for metric in ("precision", "recall", "ndcg")] == pytest.approx(np.mean(figures, 0))
-
-
-def test_candidates_and_exclusions_filter_the_whole_list(model):
-    users = ["user1", "user2", "nobody"]
-    whole = {best.user: best.items for best in model.recommend(users, 60)}
-    stock, barred = model.item_ids[::2], {"user1": whole["user1"][:9], "nobody": whole["nobody"][:5]}
-    for best in model.recommend(users, 4, stock, barred):
-        allowed = [item for item in whole[best.user] if item in stock and item not in barred.get(best.user, ())]
-        assert best.items == allowed[:4]
-    own = model.recommend(users, 4, candidates={"user2": whole["user2"][5:2:-1]}, exclude=whole["user2"][4])
-    assert [best.items for best in own] == [[], [whole["user2"][3], whole["user2"][5]], []]
-
-
-def test_similar_items_are_mutual_and_never_the_item_itself(model):
-    first, second = model.similar_items(["item1", "item2"], 60)
-    assert "item1" not in first.items and first.similarities == sorted(first.similarities, reverse=True)
-    there, back = first.similarities[first.items.index("item2")], second.similarities[second.items.index("item1")]
-    assert 0 < there == pytest.approx(back, rel=1e-4) and there <= 1
 
 
 @only_for_ratings

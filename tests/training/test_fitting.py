@@ -9,9 +9,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import kmtorch
 from kmtorch import InputError
-from kmtorch.training.fitting import train
-from kmtorch.training.presets import MODELS
+from kmtorch.training.fitting import fit_recipe
 from kmtorch.training.recipe import Recipe
+from kmtorch.training.table import MODELS
 
 
 class Crash(Callback):
@@ -61,13 +61,13 @@ def test_early_stopping(small):
 def test_a_resumed_run_ends_like_an_unbroken_one(small, tmp_path, name, monkeypatch):
     monkeypatch.setattr("kmtorch.runtime.trainer.PAUSE_PER_SAVE", 0)
     recipe, checkpoint = Recipe.build(name, {}, None, 0), tmp_path / "last.ckpt"
-    unbroken = train(recipe, *small, {"max_epochs": 6})
+    unbroken = fit_recipe(recipe, *small, {"max_epochs": 6})
     with pytest.raises(MemoryError):
-        train(recipe, *small, {"max_epochs": 6, "callbacks": [Crash()]}, checkpoint=checkpoint)
+        fit_recipe(recipe, *small, {"max_epochs": 6, "callbacks": [Crash()]}, checkpoint=checkpoint)
     assert len(torch.load(checkpoint, weights_only=True)["kmtorch"]["history"]) == 3
     for _ in range(2):  # The second time, no round is left.
-        resumed = train(recipe, *small, {"max_epochs": 6}, checkpoint=checkpoint, resume=True)
-        assert torch.equal(resumed.user_factors, unbroken.user_factors)
+        resumed = fit_recipe(recipe, *small, {"max_epochs": 6}, checkpoint=checkpoint, resume=True)
+        torch.testing.assert_close(resumed.stored()[0], unbroken.stored()[0], atol=0, rtol=0)
         assert torch.equal(resumed.predict(*small[1].pairs()), unbroken.predict(*small[1].pairs()))
         assert resumed.info["epochs"] == 6
 
@@ -75,7 +75,7 @@ def test_a_resumed_run_ends_like_an_unbroken_one(small, tmp_path, name, monkeypa
 def test_a_checkpoint_of_another_run_is_refused(small, tmp_path):
     def resume(ratings, dim):
         recipe = Recipe.build("default", {"dim": dim}, None, 0)
-        train(recipe, ratings, None, {"max_epochs": 2}, checkpoint=tmp_path / "last.ckpt", resume=True)
+        fit_recipe(recipe, ratings, None, {"max_epochs": 2}, checkpoint=tmp_path / "last.ckpt", resume=True)
 
     resume(small[0], 3)
     with pytest.raises(InputError, match="other ratings"):
@@ -110,27 +110,27 @@ def test_slow_saves_are_rare_but_the_first_and_the_last_are_made(small, tmp_path
     monkeypatch.setattr("kmtorch.runtime.trainer.PAUSE_PER_SAVE", 1e9)
     recipe, checkpoint = Recipe.build("default", {}, None, 0), tmp_path / "last.ckpt"
     with pytest.raises(MemoryError):
-        train(recipe, *small, {"max_epochs": 6, "callbacks": [Crash()]}, checkpoint=checkpoint)
+        fit_recipe(recipe, *small, {"max_epochs": 6, "callbacks": [Crash()]}, checkpoint=checkpoint)
     assert len(torch.load(checkpoint, weights_only=True)["kmtorch"]["history"]) == 1
-    resumed = train(recipe, *small, {"max_epochs": 6}, checkpoint=checkpoint, resume=True)
+    resumed = fit_recipe(recipe, *small, {"max_epochs": 6}, checkpoint=checkpoint, resume=True)
     assert len(torch.load(checkpoint, weights_only=True)["kmtorch"]["history"]) == 6
-    assert torch.equal(resumed.user_factors, train(recipe, *small, {"max_epochs": 6}).user_factors)
+    assert torch.equal(resumed.user_factors, fit_recipe(recipe, *small, {"max_epochs": 6}).user_factors)
 
 
 def test_a_refit_that_goes_on_is_as_good_as_a_fresh_one_and_resumes(small, tmp_path):
     recipe, checkpoint, progress = Recipe.build("default", {}, None, 0), tmp_path / "refit.ckpt", []
     ratings, test = small
     part = ratings.select((np.arange(len(ratings)) % 5 > 0) & (ratings.users > 0))  # One user is new to the refit.
-    validated = train(recipe, part, None, {}, on_done=progress.append)
-    refit = train(recipe, ratings, None, {}, earlier=progress[0])
-    fresh = train(recipe, ratings, None, {})
+    validated = fit_recipe(recipe, part, None, {}, on_done=progress.append)
+    refit = fit_recipe(recipe, ratings, None, {}, earlier=progress[0])
+    fresh = fit_recipe(recipe, ratings, None, {})
     before, after, afresh = (kmtorch.evaluate(model, test)["rmse"] for model in (validated, refit, fresh))
     assert refit.info["epochs"] < fresh.info["epochs"]
     assert after < before and after < 1.02 * afresh
 
     with pytest.raises(MemoryError):
-        train(recipe, ratings, None, {"callbacks": [Crash()]}, earlier=progress[0], checkpoint=checkpoint)
-    resumed = train(recipe, ratings, None, {}, earlier=progress[0], checkpoint=checkpoint, resume=True)
+        fit_recipe(recipe, ratings, None, {"callbacks": [Crash()]}, earlier=progress[0], checkpoint=checkpoint)
+    resumed = fit_recipe(recipe, ratings, None, {}, earlier=progress[0], checkpoint=checkpoint, resume=True)
     assert torch.equal(resumed.user_factors, refit.user_factors)
 
 

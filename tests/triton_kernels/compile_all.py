@@ -18,8 +18,8 @@ from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
 from kmtorch.kernels import gpu
-from kmtorch.kernels.audition import on_stage
 from kmtorch.kernels.samples import Sample
+from kmtorch.kernels.self_check import under_test
 from kmtorch.solvers.candidates import CANDIDATES
 
 TARGET = GPUTarget("cuda", int(sys.argv[1]), 32)
@@ -42,6 +42,6 @@ for name in gpu.__all__:
     importlib.import_module(f"kmtorch.kernels.gpu.{name}").launch = compile_launch
 for candidate in CANDIDATES:
     for dim in candidate.sizes:
-        with on_stage(candidate):
+        with under_test(candidate):
             candidate.case(Sample(3, dim, torch.device("cpu")))()
 print(json.dumps(binaries, indent=0))

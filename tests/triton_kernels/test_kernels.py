@@ -14,7 +14,7 @@ from oracles import least_squares_problems
 import kmtorch
 from kmtorch.cli.main import main
 from kmtorch.core.backend import has_triton
-from kmtorch.kernels import audition, gpu
+from kmtorch.kernels import gpu, self_check
 from kmtorch.kernels.gpu import long_rows
 from kmtorch.kernels.samples import Sample
 from kmtorch.solvers import box, solve_bqp, solve_simplex_qp
@@ -65,8 +65,8 @@ def test_every_binary_compiles_without_spills(architecture):
 
 @pytest.mark.parametrize("candidate", CANDIDATES, ids=lambda candidate: candidate.name)
 def test_a_kernel_passes_its_own_check(candidate, launched, monkeypatch):
-    monkeypatch.setattr(audition, "INTERPRETED_BATCH", 2)
-    assert audition.fault_of(candidate, CPU) == ""
+    monkeypatch.setattr(self_check, "INTERPRETED_BATCH", 2)
+    assert self_check.fault_of(candidate, CPU) == ""
     assert len(launched) >= len(candidate.sizes)
 
 
@@ -156,7 +156,7 @@ def test_double_precision_and_large_sizes_take_the_torch_path(launched):
 
 def test_the_doctor_runs_the_check_in_the_interpreter(monkeypatch, capsys):
     monkeypatch.setenv("KMTORCH_BACKEND", "triton")
-    monkeypatch.setattr("kmtorch.cli.doctor.CANDIDATES", [box.KERNEL])
+    monkeypatch.setattr("kmtorch.cli.commands.doctor.CANDIDATES", [box.KERNEL])
     monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
     assert main(["doctor"]) == 0
     assert "| cpu | box descent | Triton's interpreter | agrees with torch |" in capsys.readouterr().out

@@ -30,16 +30,26 @@ def test_a_clear_path_on_the_grid_is_found(method, rx, tx):
     assert aligned(H, method, rx, tx, **options)[1].tolist() == pytest.approx([H[0].numel()] * 20, rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["km", "nnm"])
+def test_the_model_alone_finds_a_clear_path(method):
+    """Measured powers break ties, and would hide a model that predicts the same for every pair."""
+    H = channels("on_grid", 20, 8, 6).sgn()
+    result, gains = aligned(H, method, 8, 6, sampling=1.0, break_ties=False)
+    assert gains.tolist() == pytest.approx([48] * 20, rel=1e-3)
+    assert (result.details["predicted"] - result.details["observed"]).abs().max() < 0.5
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_km_takes_any_solver(solver):
     H = channels("off_grid", 3, 8, 8)
-    result, _ = aligned(H, "km", 8, 8, 1.0, solver=solver, dim=4, rounds=3, sampling=0.5, threshold_db=3)
+    result, _ = aligned(H, "km", 8, 8, 1.0, solver=solver, dim=4, rounds=6, sampling=0.5, threshold_db=3)
     found = result.details
     assert found["mask"].any(1).all() and found["mask"].any(2).all()
     assert result.soundings.tolist() == [32 * 8] * 3
     observed = found["observed"][found["mask"]]
     predicted = found["predicted"][found["mask"]]
-    assert (predicted - observed).square().mean() < (0.1 if solver == "lanczos_gd" else observed.square().mean())
+    share_unexplained = (predicted - observed).square().mean() / observed.var(correction=0)  # A constant leaves 1.
+    assert share_unexplained < (0.85 if solver == "lanczos_gd" else 0.6)  # Lanczos suffers from so few ratings.
 
 
 def test_models_in_a_batch_are_independent():
@@ -48,6 +58,8 @@ def test_models_in_a_batch_are_independent():
     together = fit_many(targets, mask, 3, 5, SolverSettings(), 0)
     alone = fit_many(targets[[3]], mask[[3]], 3, 5, SolverSettings(), 0)
     torch.testing.assert_close((together[0] @ together[1].mT)[3], (alone[0] @ alone[1].mT)[0])
+    errors = (together[0] @ together[1].mT - targets).square()
+    assert errors[mask].mean() < 0.6 * targets[mask].var()
 
 
 def test_a_good_beam_implies_those_with_more_events():

@@ -15,9 +15,9 @@ from cases import streams
 from kmtorch import InputError
 from kmtorch.io.array_files import read_arrays
 from kmtorch.wireless import Array
-from kmtorch.wireless.channel_axes import parse_axes
-from kmtorch.wireless.channel_files import read_channels
-from kmtorch.wireless.sweep_files import read_passes
+from kmtorch.wireless.files.channel_axes import parse_axes
+from kmtorch.wireless.files.channel_files import read_channels
+from kmtorch.wireless.files.sweep_files import read_passes
 
 RNG = np.random.default_rng(0)
 RAYS = (RNG.normal(size=(12, 4, 8, 5)) + 1j * RNG.normal(size=(12, 4, 8, 5))) * 0.5 ** np.arange(5)

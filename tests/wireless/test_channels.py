@@ -11,8 +11,8 @@ from cases import channels, streams
 from kmtorch import InputError
 from kmtorch.core.streams import Streams
 from kmtorch.wireless.arrays import Array, quantise_phases, sector_beams
-from kmtorch.wireless.channel_files import read_channels
 from kmtorch.wireless.channels import MODELS, on_grid
+from kmtorch.wireless.files.channel_files import read_channels
 
 
 def test_streams_are_independent_and_follow_their_laws():

@@ -9,13 +9,13 @@ import kmtorch
 from kmtorch import InputError
 from kmtorch.campaigns import Method
 from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.arrays.hybrid import pe_altmin, spectral_efficiency
 from kmtorch.wireless.channels import element_errors
 from kmtorch.wireless.completion import METHODS, estimate_channel
 from kmtorch.wireless.completion.angular import Dictionary
 from kmtorch.wireless.completion.costs import gcg_alt_flops
 from kmtorch.wireless.completion.training import Transceiver, selector
 from kmtorch.wireless.completion.two_stage import fixed_point_continuation
-from kmtorch.wireless.hybrid import pe_altmin, spectral_efficiency
 
 
 def test_gcg_alt_follows_the_numpy_version():

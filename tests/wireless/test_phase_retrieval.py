@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 import kmtorch
 from kmtorch import InputError
 from kmtorch.campaigns import Method
-from kmtorch.wireless.angles import angle_error, music_profile, peak_angles
 from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.arrays.angles import angle_error, music_profile, peak_angles
 from kmtorch.wireless.phase_retrieval import METHODS, recover_channel
 from kmtorch.wireless.phase_retrieval.admm import Admm, spectral_start
 from kmtorch.wireless.phase_retrieval.phaselift import lift

@@ -21,8 +21,8 @@ from kmtorch.wireless import (
     recover_channel,
     svd_beams,
 )
-from kmtorch.wireless.cdl_tables import PROFILES
 from kmtorch.wireless.channels import MODELS
+from kmtorch.wireless.channels.cdl_tables import PROFILES
 
 TURNS = np.arange(12) * np.pi / 6
 CIRCLE = np.stack([np.cos(TURNS), np.sin(TURNS), 0 * TURNS], 1)

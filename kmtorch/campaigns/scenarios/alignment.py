@@ -19,7 +19,7 @@ from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy
 from kmtorch.wireless.alignment import AlignmentResult, SimulatedSound, align_beams, track_beams
 from kmtorch.wireless.arrays import Array, quantise_phases
-from kmtorch.wireless.beams import beam_gain
+from kmtorch.wireless.arrays.beams import beam_gain
 
 # A pair with this share of the best gain counts as the best. Not tuned: it only allows for rounding.
 _AS_GOOD = 0.9999
@@ -176,13 +176,13 @@ class Alignment(Mimo[Block, Attempt]):
             sound,
             *previous,
             batch=len(block.gains),
-            **self._told,
+            **self._link_settings,
         )
         return Attempt(result, sound.slots)
 
     @property
-    def _told(self) -> dict[str, Any]:
-        """What every method is told. A line is a count, a plane is its shape, and any other array is itself."""
+    def _link_settings(self) -> dict[str, Any]:
+        """What every method is given. A line is a count, a plane is its shape, and any other array is itself."""
         sizes = [_simplest(array) for array in (self.tx, self.rx)]
         return {"n_tx": sizes[0], "n_rx": sizes[1], "noise_var": self.noise_var, "block_length": self.block_length}
 
@@ -195,7 +195,7 @@ class Alignment(Mimo[Block, Attempt]):
             arguments: dict[str, Any] = {"sound": links[member]}
             for last in previous:
                 arguments["previous"] = last and (to_numpy(last.precoder[member]), to_numpy(last.combiner[member]))
-            return method.call(arguments, self._told, options)
+            return method.call(arguments, self._link_settings, options)
 
         beams = stacked_beams(method.each(len(links), align, block.noise), block.channel)
         slots = block.noise.ids.new_tensor([link.slots for link in links])

@@ -15,10 +15,10 @@ from kmtorch.core.errors import InputError, unknown
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy
 from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.arrays.hybrid import spectral_efficiency
 from kmtorch.wireless.completion import CompletionResult, estimate_channel
 from kmtorch.wireless.completion.costs import energy_rank, gcg_alt_flops, omp_flops
 from kmtorch.wireless.completion.training import Transceiver, from_features
-from kmtorch.wireless.hybrid import spectral_efficiency
 
 _TRAININGS = ("entries", "inductive")
 _NEED_ARRAYS = ("omp", "two_stage", "self_calibrating")

@@ -14,12 +14,12 @@ from kmtorch.campaigns.scenario import Case, Origin, Output, Scenario
 from kmtorch.core.checks import check_integer, check_number, choose
 from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
-from kmtorch.wireless.antenna_files import read_array
 from kmtorch.wireless.arrays import Array
-from kmtorch.wireless.channel_axes import parse_axes as parse_axes
-from kmtorch.wireless.channel_files import Stack, read_channels
 from kmtorch.wireless.channels import MODELS, Paths, element_errors, gauss_markov
-from kmtorch.wireless.ray_traces import Traces
+from kmtorch.wireless.files.antenna_files import read_array
+from kmtorch.wireless.files.channel_axes import parse_axes as parse_axes
+from kmtorch.wireless.files.channel_files import Stack, read_channels
+from kmtorch.wireless.files.ray_traces import Traces
 
 _Content = TypeVar("_Content")
 _MAX_BLOCKS = 10_000

@@ -18,9 +18,9 @@ from kmtorch.core.methods import MethodTable
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy, scaled
 from kmtorch.solvers.decompositions import eigh
-from kmtorch.wireless.angles import angle_error, music_profile, peak_angles
-from kmtorch.wireless.beams import beam_gain, svd_beams
-from kmtorch.wireless.channel_files import Stack
+from kmtorch.wireless.arrays.angles import angle_error, music_profile, peak_angles
+from kmtorch.wireless.arrays.beams import beam_gain, svd_beams
+from kmtorch.wireless.files.channel_files import Stack
 from kmtorch.wireless.phase_retrieval import METHODS, RecoveryResult, recover_channel
 from kmtorch.wireless.phase_retrieval.probes import aligned, with_magnitudes
 from kmtorch.wireless.phase_retrieval.readings import MAX_PROBES, checked_problem

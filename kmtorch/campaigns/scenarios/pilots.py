@@ -12,8 +12,8 @@ from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy
-from kmtorch.wireless.channel_files import Stack
 from kmtorch.wireless.channels import MODELS, Paths
+from kmtorch.wireless.files.channel_files import Stack
 from kmtorch.wireless.phase_retrieval.resolution import random_beams
 from kmtorch.wireless.pilots import MAX_PILOTS, MAX_SUBCARRIERS, estimate_from_pilots
 

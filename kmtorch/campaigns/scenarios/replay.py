@@ -15,7 +15,7 @@ from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
 from kmtorch.wireless.alignment.replay import select_beam
 from kmtorch.wireless.alignment.site import learn_site
-from kmtorch.wireless.sweep_files import Sweeps, read_passes
+from kmtorch.wireless.files.sweep_files import Sweeps, read_passes
 
 
 class Recorded(NamedTuple):

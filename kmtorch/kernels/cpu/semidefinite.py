@@ -1,4 +1,4 @@
-"""The interior-point method of ``solvers.bqp.sdr``, on eight problems at once. Steps are found by backtracking."""
+"""``solvers.semidefinite`` for a unit diagonal, on eight problems at once. Steps are found by backtracking."""
 
 from typing import Any
 

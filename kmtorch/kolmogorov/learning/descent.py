@@ -8,12 +8,15 @@ little more each time. The priors are learned in those rounds and then stay fixe
 single function, which exact solvers never raise.
 """
 
+from typing import Any, ClassVar
+
 import torch
 from torch import Tensor
 
 from kmtorch.core.errors import InputError
 from kmtorch.core.randomness import derived_seed, generator_for, normal
 from kmtorch.kolmogorov.learning.blocks import SolverSettings, update_psi, update_theta
+from kmtorch.kolmogorov.learning.factor_learner import FactorLearner
 from kmtorch.kolmogorov.learning.learner import Learner
 from kmtorch.kolmogorov.learning.observations import Observations
 from kmtorch.kolmogorov.learning.settings import DescentSettings
@@ -28,22 +31,35 @@ _ITEM_RIDGE = 14.0
 _COUNT_POWER = 0.3
 
 
-class BlockDescent(Learner):
+class BlockDescent(FactorLearner):
     """Learns a Kolmogorov model with exactly ``settings.dim`` events."""
+
+    model_class: ClassVar[type[FactorModel]] = KolmogorovModel
+    kind: ClassVar[str | None] = "km"
+    default_epochs = 30
 
     def __init__(
         self, settings: DescentSettings, solver: SolverSettings, seed: int, start: FactorModel | None = None
     ) -> None:
-        super().__init__(seed, start)
+        super().__init__(seed, start, settings)
         if settings.dim is None:
             raise InputError("this model needs a dim.")
-        self.settings = settings
         self.solver = solver
         self.dim = settings.dim
         self.anchor = settings.anchor
         limit = bqp.METHODS[solver.bqp].max_dim
         if self.dim > limit:
             raise InputError(f"the solver {solver.bqp} takes dim up to {limit}, not {self.dim}.")
+
+    @classmethod
+    def build(cls, settings: DescentSettings, solver: SolverSettings, seed: int, start: FactorModel | None) -> Learner:
+        return cls(settings, solver, seed, start)
+
+    @classmethod
+    def sizes_of(cls, start: FactorModel) -> dict[str, Any]:
+        if (start.item_levels or 1) > 1:
+            raise InputError("the saved model is a default one, and can start only the model 'default'.")
+        return {"dim": start.dim}
 
     def relaxed_rounds(self, epochs: int) -> int:
         return 0 if self.start is not None else min(round(self.settings.relaxed * epochs), epochs - 1)
@@ -141,6 +157,3 @@ class BlockDescent(Learner):
             + penalty(theta - self.state["centre"], self.state["user_prior"], self.user_weights)
             + penalty(psi - self.item_means[:, None], self.state["item_prior"], self.item_weights)
         )
-
-    def finish(self) -> FactorModel:
-        return KolmogorovModel("km", **self.model_fields(*self.factors()))

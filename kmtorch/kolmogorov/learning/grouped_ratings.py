@@ -35,29 +35,29 @@ class GroupedRatings:
     def counts(self) -> Tensor:
         """The number of entries in each row: (rows,)."""
         here = self.rows.pointers.diff().to(self.like.device)
-        return self.ranks.total(here).to(self.like.dtype)
+        return self.ranks.all_reduce(here).to(self.like.dtype)
 
     @cached_property
     def totals(self) -> Tensor:
         """The sum of each row's values: (rows,)."""
         one = self.like.new_ones(1, 1)
         here = torch.cat([part.sums(one, part.values, plain=True) for _, part in self._pieces()])
-        return self.ranks.total(here[:, 0])
+        return self.ranks.all_reduce(here[:, 0])
 
     def sums(self, table: Tensor) -> Tensor:
         """Each row's sum of ``table`` (columns, D) over its entries: (rows, D)."""
         here = torch.cat([part.sums(table) for _, part in self._pieces()])
-        return self.ranks.total(here)
+        return self.ranks.all_reduce(here)
 
     def squared_error(self, left: Tensor, right: Tensor, low: float | None = None) -> Tensor:
         """The total over all entries. With ``low``, predictions are first clipped to between that and 1."""
         here = torch.stack([squares.sum() for _, squares in self._errors(left, right, low)]).sum()
-        return self.ranks.total(here[None])[0]
+        return self.ranks.all_reduce(here[None])[0]
 
     def row_errors(self, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
         """Each row's squared error (rows,), with each entry weighed by its column's ``weights``."""
         here = torch.cat([part.sums(weights[:, None], squares) for part, squares in self._errors(left, right)])
-        return self.ranks.total(here[:, 0])
+        return self.ranks.all_reduce(here[:, 0])
 
     def statistics(
         self, factors: Tensor, prior: Tensor | None = None, strength: Tensor | None = None, affine: Tensor | None = None
@@ -76,7 +76,7 @@ class GroupedRatings:
         for piece in self._last_pieces:
             parts = row_statistics(self.rows, factors, prior, strength, affine, piece)
             packed = [packing.pack(grams, moments) for _, grams, moments in parts]
-            total = self.ranks.total_share(packed[0] if len(packed) == 1 else torch.cat(packed))
+            total = self.ranks.reduce_scatter(packed[0] if len(packed) == 1 else torch.cat(packed))
             if len(total):
                 yield self._share(piece, self.ranks.index), *packing.unpack(total)
 
@@ -103,7 +103,7 @@ class GroupedRatings:
         lengths = [[rows.stop - rows.start for rows in runs] for runs in solved]
         for tensor in tensors:
             ours = torch.cat([tensor[rows] for rows in solved[self.ranks.index]])
-            everyones = self.ranks.gathered(ours, [sum(each) for each in lengths])
+            everyones = self.ranks.all_gather_list(ours, [sum(each) for each in lengths])
             for rank, received in enumerate(everyones):
                 for rows, part in zip(solved[rank], received.split(lengths[rank]), strict=True):
                     tensor[rows] = part
@@ -124,7 +124,7 @@ class GroupedRatings:
     def _agreed_megabytes(self) -> float:
         """The least of the ranks' memory budgets, so that all cut the rows alike."""
         ours = torch.tensor([budget(self.like.device)], device=self.like.device)
-        return int(self.ranks.joined(ours, self.ranks.size).min()) / 2**20
+        return int(self.ranks.all_gather(ours, self.ranks.size).min()) / 2**20
 
     def _share(self, piece: slice, rank: int) -> slice:
         share = self.ranks.share(piece.stop - piece.start, rank)
@@ -134,7 +134,7 @@ class GroupedRatings:
     def _own_of_each_rank(self) -> list[slice]:
         assert self.own is not None
         ends = torch.tensor([[self.own.start, self.own.stop]], device=self.like.device)
-        return [slice(start, stop) for start, stop in self.ranks.joined(ends, self.ranks.size).tolist()]
+        return [slice(start, stop) for start, stop in self.ranks.all_gather(ends, self.ranks.size).tolist()]
 
     def _solved_by(self, rank: int) -> list[slice]:
         """The runs of rows for which that rank had the last ``statistics``."""

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kmtorch.core.blocks import blocks
 from kmtorch.core.errors import InputError
 from kmtorch.core.memory import fits_on
-from kmtorch.core.peers import ALONE, Peers, blocks
-from kmtorch.core.ranks import Ranks
+from kmtorch.core.ranks import ONE_RANK, Ranks
 from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
-from kmtorch.kolmogorov.learning.settings import PICKS
-from kmtorch.kolmogorov.scales import PickScale, RatingScale
+from kmtorch.kolmogorov.scales import RatingScale
+from kmtorch.ratings.codes import counts_of
 from kmtorch.ratings.ordering import user_bounds
-from kmtorch.ratings.table import Ratings, counts_of
+from kmtorch.ratings.table import Ratings
 from kmtorch.solvers.sparse import SparseRows
 
 CPU = torch.device("cpu")
@@ -25,19 +25,6 @@ CPU = torch.device("cpu")
 # So many ratings, of so many users, give an RMSE to about a percent, at a small part of the cost of a round.
 _SAMPLE = 100_000
 _SAMPLE_USERS = 500
-
-
-def scale_for(ratings: Ratings, anchor: str = "lowest") -> RatingScale:
-    """Probability 1 is the highest rating. Probability 0 is the lowest, or with the anchor "zero" a rating of 0."""
-    if anchor == PICKS:
-        return PickScale.of(ratings)
-    low, high = ratings.scale
-    if anchor == "zero" and low < 0:
-        raise InputError(
-            f"the anchor 'zero' divides ratings by the highest, so none may be negative; "
-            f"the lowest is {low:g}. Use the anchor 'lowest'."
-        )
-    return RatingScale(low, high, 0.0 if anchor == "zero" else low)
 
 
 def _checked_indices(ratings: Ratings) -> tuple[Tensor, Tensor]:
@@ -55,19 +42,19 @@ def _targets(ratings: Ratings, scale: RatingScale, dtype: torch.dtype) -> Tensor
     return targets
 
 
-def _moments(targets: Tensor, peers: Peers) -> tuple[float, float]:
-    """The mean and the variance of all peers' targets."""
+def _moments(targets: Tensor, ranks: Ranks) -> tuple[float, float]:
+    """The mean and the variance of all ranks' targets."""
     ours = [len(targets), float(targets.mean()), float(targets.var(correction=0))] if len(targets) else [0, 0, 0]
-    counts, means, variances = np.array(peers.told(ours)).T
+    counts, means, variances = np.array(ranks.all_gather_object(ours)).T
     shares = counts / counts.sum()
     mean = shares @ means
     return float(mean), float(shares @ (variances + (means - mean) ** 2))
 
 
-def pattern_of_all(rows: SparseRows, peers: Peers) -> SparseRows:
-    """The entries of all peers, each of which has a run of the ``rows``, on the host and without values."""
-    pointers = peers.total(rows.pointers.cpu().numpy().copy())
-    columns = peers.joined(rows.columns.cpu().numpy())
+def pattern_of_all(rows: SparseRows, ranks: Ranks) -> SparseRows:
+    """The entries of all ranks, each of which has a run of the ``rows``, on the host and without values."""
+    pointers = ranks.all_reduce(rows.pointers.cpu().numpy().copy())
+    columns = ranks.all_gather(rows.columns.cpu().numpy())
     return SparseRows.pattern(torch.from_numpy(pointers), torch.from_numpy(columns))
 
 
@@ -94,11 +81,11 @@ class Observations:
         self.like = torch.zeros((), dtype=dtype, device=device)
         users, items = _checked_indices(ratings)
         targets = _targets(ratings, scale, dtype)
-        mean, variance = _moments(targets, ratings.peers)
+        mean, variance = _moments(targets, ratings.ranks)
         self.mean = self.like.new_tensor(mean)
         self.variance = self.like.new_tensor(variance).clamp_min(1e-6)
         own = self._own_users(ratings)
-        if self.ranks.size > ratings.peers.size:
+        if self.ranks.size > ratings.ranks.size:
             keep = (users >= own.start) & (users < own.stop)
             users, items, targets = users[keep], items[keep], targets[keep]
         home = device if fits_on(device, 2 * (items.nbytes + targets.nbytes)) else CPU
@@ -110,10 +97,10 @@ class Observations:
     def _own_users(self, ratings: Ratings) -> slice:
         if self.ranks.size == 1:
             return slice(0, self.n_users)
-        if ratings.peers.size == 1:
+        if ratings.ranks.size == 1:
             bounds = user_bounds(counts_of(ratings.users, self.n_users), self.ranks.size).tolist()
         else:
-            ends = ratings.peers.told(int(ratings.users.max(initial=-1)) + 1)
+            ends = ratings.ranks.all_gather_object(int(ratings.users.max(initial=-1)) + 1)
             bounds = [0, *accumulate(ends, max)]
         return slice(*bounds[self.ranks.index : self.ranks.index + 2])
 
@@ -144,12 +131,12 @@ class Observations:
 
     @cached_property
     def _of_all_ranks(self) -> SparseRows:
-        values = self.ranks.peers.joined(self.by_user.rows.values.cpu().numpy())
-        return replace(pattern_of_all(self.by_user.rows, self.ranks.peers), values=torch.from_numpy(values))
+        values = self.ranks.all_gather(self.by_user.rows.values.cpu().numpy())
+        return replace(pattern_of_all(self.by_user.rows, self.ranks), values=torch.from_numpy(values))
 
     def rated(self) -> SparseRows:
         """Who rated what, on the host: over all ranks, or if ``gathers`` is switched off, on this one."""
-        return pattern_of_all(self.by_user.rows, self.ranks.peers if self.gathers else ALONE)
+        return pattern_of_all(self.by_user.rows, self.ranks if self.gathers else ONE_RANK)
 
     def of_items(self, items: slice) -> SparseRows:
         """The ratings of all ranks by item, with every row empty but those of ``items``."""

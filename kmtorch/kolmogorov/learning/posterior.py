@@ -9,6 +9,8 @@ evaluation of the partition function for multiquadratic actions"), so that succe
 averaged is each row's conditional mean, which lacks its draw's noise.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,6 +18,9 @@ from torch.nn.functional import pad
 from kmtorch.core.randomness import derived_seed, generator_for, normal
 from kmtorch.core.streams import normals
 from kmtorch.kolmogorov.learning.biased import as_factors, regression_on
+from kmtorch.kolmogorov.learning.blocks import SolverSettings
+from kmtorch.kolmogorov.learning.descent import BlockDescent
+from kmtorch.kolmogorov.learning.factor_learner import FactorLearner
 from kmtorch.kolmogorov.learning.features import pattern_features
 from kmtorch.kolmogorov.learning.hyperpriors import PRIOR_RIDGE, PriorSampler
 from kmtorch.kolmogorov.learning.learner import Learner, Progress
@@ -47,16 +52,31 @@ def _count(number: int) -> Tensor:
     return torch.tensor(number, device="cpu")
 
 
-class PosteriorMean(Learner):
+class PosteriorMean(FactorLearner):
     """A round is one sweep over all users and all items. A row is ``factors`` numbers and then a bias."""
 
+    model_class = KolmogorovModel
+    kind = "km"
     default_epochs = 40
     former_epochs = 60
     further_epochs = _FURTHER_ROUNDS
 
     def __init__(self, settings: KolmogorovSettings, seed: int, start: FactorModel | None = None) -> None:
-        super().__init__(seed, start)
-        self.settings, self.anchor = settings, settings.anchor
+        super().__init__(seed, start, settings)
+        self.anchor = settings.anchor
+
+    @classmethod
+    def build(cls, settings: KolmogorovSettings, solver: SolverSettings, seed: int, start: Any) -> Learner:
+        """With a ``dim``, the default model is learned by block descent."""
+        if settings.dim is not None:
+            return BlockDescent(settings, solver, seed, start)
+        return super().build(settings, solver, seed, start)
+
+    @classmethod
+    def sizes_of(cls, start: KolmogorovModel) -> dict[str, Any]:
+        if start.levels == 1:
+            return BlockDescent.sizes_of(start)
+        return {"dim": None, "tastes": start.n_tastes, "levels": start.levels}
 
     def initialise(self, data: Observations, epochs: int) -> None:
         self.data = data
@@ -202,4 +222,4 @@ class PosteriorMean(Learner):
         shape = self.settings.tastes or tastes_for(len(self.data)), self.settings.levels
         users, items = fit_tastes(*self.factors(), *counts, *shape, generator_for(self.seed), self.first_tastes)
         noise = self.data.variance / self.state["noise_precision"]
-        return KolmogorovModel("km", **self.model_fields(users, items, noise), levels=self.settings.levels)
+        return KolmogorovModel(**self.model_fields(users, items, noise), levels=self.settings.levels)

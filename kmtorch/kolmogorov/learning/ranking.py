@@ -1,8 +1,8 @@
 """The ranking model: links between items and a few shared tastes, learned from all pairs, seen and unseen.
 
-``pick_fitting`` states the regressions. Their solution is non-negative, which makes it a Kolmogorov model. Each taste
-is scaled so that its best item has all its events and is rounded to nested events, and each user's weights are scaled
-to sum to 1. Neither scaling changes the order of a user's items.
+``implicit_fitting`` states the regressions. Their solution is non-negative, which makes it a Kolmogorov model. Each
+taste is scaled so that its best item has all its events and is rounded to nested events, and each user's weights are
+scaled to sum to 1. Neither scaling changes the order of a user's items.
 """
 
 from dataclasses import replace
@@ -13,47 +13,49 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.randomness import generator_for
-from kmtorch.kolmogorov import pick_fitting
+from kmtorch.kolmogorov import implicit_fitting
+from kmtorch.kolmogorov.implicit_fitting import Mixtures, on_grid
+from kmtorch.kolmogorov.learning.factor_learner import FactorLearner
 from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
-from kmtorch.kolmogorov.learning.learner import Learner
 from kmtorch.kolmogorov.learning.observations import Observations
-from kmtorch.kolmogorov.learning.settings import PICKS, RankingSettings
+from kmtorch.kolmogorov.learning.settings import RankingSettings
 from kmtorch.kolmogorov.links import Links
-from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
-from kmtorch.kolmogorov.pick_fitting import Mixtures, on_grid
+from kmtorch.kolmogorov.model import FactorModel
+from kmtorch.kolmogorov.ranking_model import RankingModel
+from kmtorch.kolmogorov.tasks import RANKING
 from kmtorch.solvers.quadratic import objective
 from kmtorch.solvers.sparse import SparseRows
 from kmtorch.solvers.sparse_products import normal_product, strongest_products
 from kmtorch.solvers.sparse_regression import Estimate, SparseRegression
 
 _SWEEPS = 3  # Of coordinate descent in a round, which starts from the last round's factors.
-_TURNS = 4  # In which a rank goes through its items, so as to hold few of their picks a second time.
+_TURNS = 4  # In which a rank goes through its items, so as to hold few of their interactions a second time.
 _FADED = 1e-6  # A taste whose item factors are all below this is dropped.
 
 
-class Ranking(Learner):
+class Ranking(FactorLearner):
     """A round is one step on the links, and one sweep over the users' and the items' tastes."""
 
+    model_class = RankingModel
+    task = RANKING
+    kind = "km"
     default_epochs = 7
-    anchor = PICKS
 
-    def __init__(self, settings: RankingSettings, seed: int, start: FactorModel | None = None) -> None:
-        super().__init__(seed, start)
-        self.settings = settings
+    settings: RankingSettings
+    start: RankingModel | None
 
     def initialise(self, data: Observations, epochs: int) -> None:
         self.data = data
-        self.user_weights = pick_fitting.activity_weights(data.by_user.counts)
-        self.item_weights = pick_fitting.activity_weights(data.by_item.counts)
-        self.user_ridge = pick_fitting.taste_ridge(data.by_user.counts)
-        self.item_ridge = pick_fitting.taste_ridge(data.by_item.counts)
+        self.user_weights = implicit_fitting.activity_weights(data.by_user.counts)
+        self.item_weights = implicit_fitting.activity_weights(data.by_item.counts)
+        self.user_ridge = implicit_fitting.taste_ridge(data.by_user.counts)
+        self.item_ridge = implicit_fitting.taste_ridge(data.by_item.counts)
         # A few large entries in each taste set the tastes apart from the start.
         shape = data.n_items, self.settings.tastes
         uniform = torch.rand(shape, generator=generator_for(self.seed), device="cpu", dtype=torch.float32)
         items = uniform.to(data.like) ** 4 * ((data.by_item.counts[:, None] + 1) / data.n_users).sqrt()
         if self.start is not None:
             self.start = self.start.fold_in(data.ratings).to(data.like.device)
-            assert self.start.links is not None
             learned = self.start.item_factors * self.start.links.taste_scales
             learned = learned[self.start.item_rows(data.ratings.item_ids), :-1][:, : self.settings.tastes]
             items[:, : learned.shape[1]] = learned
@@ -72,16 +74,18 @@ class Ranking(Learner):
             self._solve_items()
 
     def _choose_links(self) -> None:
-        """Each item may lead to the items that its users pick the most, popularity partly aside."""
+        """Each item may lead to the items that its users choose the most, popularity partly aside."""
         data, ranks = self.data, self.data.ranks
-        energy = ranks.total(pick_fitting.energies(data.by_item.rows, self.user_weights))
-        scales = pick_fitting.candidate_scales(energy)
+        energy = ranks.all_reduce(implicit_fitting.energies(data.by_item.rows, self.user_weights))
+        scales = implicit_fitting.candidate_scales(energy)
         ours = ranks.share(data.n_items)
         turns = 1 if ranks.size == 1 else _TURNS
         edges = [ours.start + (ours.stop - ours.start) * turn // turns for turn in range(turns + 1)]
         found = [self._strongest(slice(first, last), scales) for first, last in pairwise(edges)]
         best, scores = (torch.cat(each) for each in zip(*found, strict=True))
-        moments = pick_fitting.as_pattern(ranks.joined(best, data.n_items), ranks.joined(scores, data.n_items), scales)
+        moments = implicit_fitting.as_pattern(
+            ranks.all_gather(best, data.n_items), ranks.all_gather(scores, data.n_items), scales
+        )
         self.state |= {
             "energy": energy,
             "link_pointers": moments.pointers,
@@ -98,7 +102,7 @@ class Ranking(Learner):
         return strongest_products(weighed, rows, data.whole().to(device), scales, self.settings.links)
 
     def _starting_weights(self, pattern: SparseRows) -> Tensor | None:
-        if self.start is None or self.start.links is None:
+        if self.start is None:
             return None
         rows = self.start.item_rows(self.data.ratings.item_ids)
         return self.start.links.weights.at(rows[pattern.owners()], rows[pattern.columns]).to(self.data.like)
@@ -106,13 +110,13 @@ class Ranking(Learner):
     @cached_property
     def _regression(self) -> SparseRegression:
         moments = SparseRows(self.state["link_pointers"], self.state["link_columns"], self.state["link_moments"])
-        return pick_fitting.link_regression(moments, self.state["energy"], self._gram_times)
+        return implicit_fitting.link_regression(moments, self.state["energy"], self._gram_times)
 
     def _gram_times(self, matrix: SparseRows) -> Tensor:
         total = torch.zeros_like(matrix.values)
         for users, part in self.data.by_user.rows.pieces(total.device):
             total += normal_product(part, self.user_weights[users], matrix, self.data.n_items)
-        return self.data.ranks.total(total)
+        return self.data.ranks.all_reduce(total)
 
     @property
     def _estimate(self) -> Estimate:
@@ -128,7 +132,7 @@ class Ranking(Learner):
         users, items = self.state["user"], self.state["item"]
         losses = _solve_side(self.data.by_item, items, self.item_ridge, users, self.user_weights, _SWEEPS)
         penalty = (self.user_weights * self.user_ridge) @ users.square().sum(1)
-        self.state["taste_loss"] = self.data.ranks.total((self.item_weights @ losses)[None])[0] + penalty
+        self.state["taste_loss"] = self.data.ranks.all_reduce((self.item_weights @ losses)[None])[0] + penalty
 
     def _balance(self) -> None:
         """Scale each taste between its two sides so that the ridge is least. No product changes."""
@@ -152,7 +156,7 @@ class Ranking(Learner):
     def finish(self) -> FactorModel:
         return self._model(settle_users=True)
 
-    def _model(self, settle_users: bool) -> KolmogorovModel:
+    def _model(self, settle_users: bool) -> RankingModel:
         """With ``settle_users``, they are fitted once more, to the rounded items, as ``fold_in`` fits a newcomer."""
         levels = self.settings.levels
         users, items = self.factors()
@@ -168,21 +172,23 @@ class Ranking(Learner):
             self._solve_users(users, (likes * taste_scales)[:, :-1], 4 * _SWEEPS)
 
         shares, link_scales = _rounded_links(self._regression.matrix(self._estimate.weights), levels)
-        picks = self.data.whole()
-        mixtures = Mixtures.of(users, picks, taste_scales, link_scales)
+        interactions = self.data.whole()
+        mixtures = Mixtures.of(users, interactions, taste_scales, link_scales)
         links = Links(shares, link_scales, mixtures.totals, taste_scales)
-        return KolmogorovModel("km", **self.list_model_fields(mixtures.masses, likes), levels=levels, links=links)
+        return RankingModel(**self.model_fields(mixtures.masses, likes, noise=0), levels=levels, links=links)
 
 
 def _solve_side(
-    picks: GroupedRatings, rows: Tensor, ridge: Tensor, fixed: Tensor, weights: Tensor, sweeps: int
+    interactions: GroupedRatings, rows: Tensor, ridge: Tensor, fixed: Tensor, weights: Tensor, sweeps: int
 ) -> Tensor:
     """Improve ``rows`` in place. Returns the loss (rows,) of those that this rank solved for, and 0 for the others."""
     losses = rows.new_zeros(len(rows))
-    for chunk, M, b in pick_fitting.pair_problems(picks.statistics, fixed, weights, pick_fitting.CONFIDENCE, ridge):
-        rows[chunk] = pick_fitting.solve_non_negative(M, b, rows[chunk], sweeps)
+    for chunk, M, b in implicit_fitting.pair_problems(
+        interactions.statistics, fixed, weights, implicit_fitting.CONFIDENCE, ridge
+    ):
+        rows[chunk] = implicit_fitting.solve_non_negative(M, b, rows[chunk], sweeps)
         losses[chunk] = objective(M, b, rows[chunk])
-    picks.settle(rows)
+    interactions.settle(rows)
     return losses
 
 

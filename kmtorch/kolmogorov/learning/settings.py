@@ -1,4 +1,4 @@
-"""What can be set about a Kolmogorov model. Nothing here imports torch, since ``--help`` lists the presets."""
+"""What can be set about a Kolmogorov model."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,6 @@ MAX_DIM = 256
 MAX_LINKS = 1024
 FEWEST_TASTES = 48  # Unless asked for. Saved configs spell it out, also beside a ``dim``.
 ANCHORS = ("lowest", "zero")
-PICKS = "picks"  # In place of an anchor: the model is for lists, and fits what users pick.
 
 
 @dataclass(frozen=True)

@@ -70,14 +70,14 @@ function tasteLine([index, share]) {
 
 function showItem(item) {
   chosenItem = item;
-  const count = `${data.counts[item].toLocaleString()} ${data.forLists ? "picks" : "ratings"}`;
+  const count = `${data.counts[item].toLocaleString()} ${data.ranking ? "users" : "ratings"}`;
   const heading = element("h3", {}, nameOf(item), element("small", {}, `id ${data.ids[item]}, ${count}`));
   if (item >= data.similar.length) {
     const note = `To stay small, this page has details for the ${data.similar.length.toLocaleString()} most rated items.`;
     byId("item").replaceChildren(heading, element("p", {}, note));
     return;
   }
-  const verb = data.forLists ? "picks" : "likes";
+  const verb = data.ranking ? "chooses" : "likes";
   const noRules = data.counts[item] < data.minSupport ? `Rules need ${data.minSupport} users.` : "No rule was found.";
   const lists = [
     list("Tastes that stand out in liking it", inPairs(data.leanings[item]).map(tasteLine), "None does."),
@@ -106,7 +106,7 @@ function showTaste(taste) {
   for (const each of data.tastes) each.circle.classList.toggle("chosen", each === taste);
   const share = element("p", {}, `It makes up ${(100 * taste.mass).toPrecision(2)}% of the average user.`);
   const lists = [list("It typically likes", itemLines(taste.likes), "Nothing in particular.")];
-  if (!data.forLists) lists.push(list("and dislikes", itemLines(taste.dislikes), "Nothing in particular."));
+  if (!data.ranking) lists.push(list("and dislikes", itemLines(taste.dislikes), "Nothing in particular."));
   byId("taste").replaceChildren(element("h3", {}, tasteName(taste)), share, ...lists);
 }
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import State
 from kmtorch.kernels import cpu, gpu
-from kmtorch.kernels.audition import Candidate, use_triton
 from kmtorch.kernels.samples import Sample
+from kmtorch.kernels.self_check import Candidate, use_triton
 from kmtorch.solvers.bqp.problem import Problem
 
 _LOW_BITS = 10

@@ -12,8 +12,8 @@ from kmtorch.core.checks import check_integer
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import times
 from kmtorch.kernels import cpu, gpu
-from kmtorch.kernels.audition import Candidate, use_triton
 from kmtorch.kernels.samples import Sample
+from kmtorch.kernels.self_check import Candidate, use_triton
 from kmtorch.solvers.bqp.problem import Problem
 
 WALKERS = 4

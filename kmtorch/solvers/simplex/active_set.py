@@ -12,8 +12,8 @@ from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import State, converge
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.kernels import cpu, gpu
-from kmtorch.kernels.audition import Candidate, use_triton
 from kmtorch.kernels.samples import Sample
+from kmtorch.kernels.self_check import Candidate, use_triton
 from kmtorch.solvers.simplex.geometry import magnitude, measure
 
 # For this many iterations all negative variables are dropped at once. That usually ends in a few steps but can

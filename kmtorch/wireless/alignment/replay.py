@@ -16,8 +16,8 @@ from kmtorch.core.tensors import as_tensor
 from kmtorch.kolmogorov.learning.blocks import SolverSettings
 from kmtorch.kolmogorov.learning.small_models import fit_many, fit_rows
 from kmtorch.wireless.alignment.site import NOISE_SHARE, STATES, closeness, log_likelihoods, site_of
+from kmtorch.wireless.files.sweep_files import read_sweeps as read_sweeps
 from kmtorch.wireless.inputs import non_negative
-from kmtorch.wireless.sweep_files import read_sweeps as read_sweeps
 
 _KM_ROUNDS = 10  # The alignment paper's I_BCD.
 

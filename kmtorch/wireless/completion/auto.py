@@ -9,9 +9,9 @@ from torch import Tensor
 from kmtorch.core.batching import State
 from kmtorch.core.errors import InputError
 from kmtorch.wireless.completion.gcg_alt import gcg_alt
+from kmtorch.wireless.completion.manifold import by_spectra, noise_by_spectra
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.completion.self_calibrating import HELD_OUT, blend, calibrate
-from kmtorch.wireless.completion.told import by_spectra, noise_by_spectra
 
 # For the blend. Chosen on simulated channels.
 _FEWEST_HELD = 2  # With fewer samples held out, there is no evidence for an array model.

@@ -13,8 +13,8 @@ from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.tensors import energy
 from kmtorch.kernels import cpu
 from kmtorch.wireless.completion.angular import Dictionary
+from kmtorch.wireless.completion.manifold import by_pursuit
 from kmtorch.wireless.completion.problem import Problem
-from kmtorch.wireless.completion.told import by_pursuit
 
 # Chosen on simulated channels.
 _SAMPLES_PER_PATH = 2  # A member with few samples gets fewer paths.

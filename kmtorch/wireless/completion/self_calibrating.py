@@ -6,10 +6,10 @@ from torch import Tensor
 from kmtorch.core import records
 from kmtorch.core.batching import State
 from kmtorch.core.tensors import scaled
+from kmtorch.wireless.completion.manifold import require_uniform
 from kmtorch.wireless.completion.paths import fit_paths, no_paths
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.completion.spectrum import fit_spectrum
-from kmtorch.wireless.completion.told import require_uniform
 
 # Chosen on simulated channels.
 HELD_OUT = 0.08  # The share of the samples on which models are compared.

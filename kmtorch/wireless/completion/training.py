@@ -11,7 +11,7 @@ from kmtorch.core.checks import check_integer
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import phasor
 from kmtorch.solvers.dense import singular_triplets
-from kmtorch.wireless.hybrid import nearest_unitary, pe_altmin
+from kmtorch.wireless.arrays.hybrid import nearest_unitary, pe_altmin
 
 _REALISING_ROUNDS = 6  # Chosen on simulated channels.
 

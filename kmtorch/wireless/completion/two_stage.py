@@ -14,8 +14,8 @@ from kmtorch.core.checks import check_number
 from kmtorch.core.tensors import energy, scaled
 from kmtorch.solvers.decompositions import eigh
 from kmtorch.wireless.completion.angular import Dictionary
+from kmtorch.wireless.completion.manifold import require_uniform
 from kmtorch.wireless.completion.problem import Problem
-from kmtorch.wireless.completion.told import require_uniform
 
 # Chosen on simulated channels, as were this module's defaults, apart from the paper's unitary dictionary.
 _STEP = 1.9  # The iteration converges for steps under 2.

@@ -11,9 +11,9 @@ from kmtorch.core import records
 from kmtorch.core.batching import State
 from kmtorch.core.checks import check_integer
 from kmtorch.core.tensors import energy
+from kmtorch.wireless.phase_retrieval.manifold import by_spectra
 from kmtorch.wireless.phase_retrieval.paths import PathFit, PathModel, PathSet
 from kmtorch.wireless.phase_retrieval.probes import Problem, with_magnitudes
-from kmtorch.wireless.phase_retrieval.told import by_spectra
 
 # Chosen on simulated channels, as were the defaults of ``sparse``.
 _CONVINCING = 0.04  # A relative misfit below which another start is not worth trying.

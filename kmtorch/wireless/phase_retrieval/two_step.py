@@ -17,7 +17,7 @@ from kmtorch.solvers.dense import solve_hermitian
 from kmtorch.wireless.phase_retrieval.paths import PathModel
 from kmtorch.wireless.phase_retrieval.phaselift import phaselift
 from kmtorch.wireless.phase_retrieval.probes import Problem, with_magnitudes
-from kmtorch.wireless.pursuit import pursue_pairs
+from kmtorch.wireless.priors.pursuit import pursue_pairs
 
 _LEAST_NOISE = 1e-20  # Not tuned: a floor that only keeps a division from being by zero.
 

@@ -15,7 +15,7 @@ from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.inputs import as_complex, non_negative
 from kmtorch.wireless.pilots import auto, baselines
 from kmtorch.wireless.pilots.problem import Problem
-from kmtorch.wireless.spectra import MAX_SAMPLES, WORKING_SQUARES
+from kmtorch.wireless.priors.spectra import MAX_SAMPLES, WORKING_SQUARES
 
 __all__ = ["METHODS", "PilotResult", "estimate_from_pilots"]
 

@@ -9,7 +9,7 @@ from kmtorch.core.batching import State
 from kmtorch.core.tensors import energy, phasor
 from kmtorch.solvers.decompositions import eigh
 from kmtorch.wireless.pilots.problem import Problem
-from kmtorch.wireless.spectra import ChannelPrior, Spectrum, fit_samples, ratio
+from kmtorch.wireless.priors.spectra import ChannelPrior, Spectrum, fit_samples, ratio
 
 # Chosen on CDL-C.
 _ROUNDS = 12

@@ -9,7 +9,7 @@ from kmtorch.core.errors import InputError
 from kmtorch.core.tensors import eye_like
 from kmtorch.solvers.decompositions import eigh
 from kmtorch.wireless.pilots.problem import Problem
-from kmtorch.wireless.pursuit import pursue_pairs
+from kmtorch.wireless.priors.pursuit import pursue_pairs
 
 _RANK_TOLERANCE = 1e-9  # Of the largest eigenvalue.
 

@@ -1,0 +1,3 @@
+# A dense linear autoencoder.
+name: ease
+lam: 300.0

@@ -1,0 +1,136 @@
+"""What users do with any trained model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from kmtorch.core.errors import InputError
+from kmtorch.io.files import PathLike
+from kmtorch.kolmogorov import storage
+from kmtorch.kolmogorov.scorer import Scorer
+from kmtorch.kolmogorov.serving import folding
+from kmtorch.kolmogorov.serving.recommending import Recommendation, Recommendations, recommendations
+from kmtorch.kolmogorov.serving.similarity import Similar, similar_items
+from kmtorch.kolmogorov.serving.unknown_ids import warn_of_unknown_ids
+from kmtorch.kolmogorov.tasks import RANKING
+from kmtorch.ratings.ids import id_list
+from kmtorch.ratings.table import Ratings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recommender(Scorer):
+    """A trained model of any kind, from ``fit``, ``train`` or ``load``. It is also the base class for your own.
+
+    Its methods are ``predict``, ``recommend``, ``iter_recommendations``, ``similar_items``, ``fold_in``, ``to`` and
+    ``save``. Its ``task`` is rating prediction or ranking.
+
+    A subclass is a frozen dataclass whose fields are tensors, ``SparseRows`` or plain values, and it writes
+    ``history_scores``. A ``Learner`` trains it.
+
+    Attributes:
+        kind: ``"km"`` for a Kolmogorov model, and else the model's name.
+        user_ids: The users, as text, in the order of their rows.
+        item_ids: The items, as text, in the order of their rows.
+        scale: Maps a score to a rating between ``scale.low`` and ``scale.high``, and a rating to what the model fits.
+        rated: The items that each user had in training, as compressed rows. The values are the strengths of the
+            interactions, or the ratings mapped to 0 to 1. A factor model of ratings keeps no values.
+        info: The settings of the training, its ``"epochs"``, and each round's figures as ``"history"``.
+
+    Example:
+        >>> import kmtorch
+        >>> model = kmtorch.fit([("ann", "tea"), ("bo", "tea"), ("bo", "jam")], model="itemknn")
+        >>> isinstance(model, kmtorch.Recommender), model.recommend("ann")[0].items
+        (True, ['jam'])
+    """
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.summary}>"
+
+    @property
+    def summary(self) -> str:
+        """One line: the kind and the sizes."""
+        return f"{self.kind}, {len(self.user_ids):,} users, {len(self.item_ids):,} items"
+
+    @property
+    def for_lists(self) -> bool:
+        """Whether the task is ranking, and not rating prediction."""
+        return self.task.name == RANKING.name
+
+    def predict(self, users: Any, items: Any) -> Tensor:
+        """The rating of each pair of ids, or for ranking its score: (N,).
+
+        An unknown user or item is treated as an average one.
+
+        Args:
+            users: N ids, or a single one to pair with all the items.
+            items: N ids, or a single one to pair with all the users.
+        """
+        users, items = id_list(users), id_list(items)
+        warn_of_unknown_ids(self.user_index, self.item_index, users, items)
+        user_rows, item_rows = self.user_rows(users), self.item_rows(items)
+        if len(user_rows) != len(item_rows) and 1 not in (len(user_rows), len(item_rows)):
+            raise InputError(f"predict needs as many users as items, not {len(user_rows)} and {len(item_rows)}.")
+        return self.predict_rows(*torch.broadcast_tensors(user_rows, item_rows))
+
+    def recommend(
+        self,
+        users: Any = None,
+        n: int = 10,
+        candidates: Any = None,
+        exclude: Any = None,
+        *,
+        min_support: int = 1,
+        exclude_rated: bool = True,
+    ) -> Recommendations:
+        """A list with a ``Recommendation`` for each user. Its ``to_pandas`` and ``to_arrow`` give one table.
+
+        Args:
+            users: One id, several, or None for all the model's users.
+            n: The most items in a list.
+            candidates: List only these items. They are ids for all users; a dict of them by user, or a table of
+                (user, item) pairs; or the ``Path`` of a file of either form. A user whom the dict or the table
+                does not name gets an empty list.
+            exclude: Never list these items, given in the same ways.
+            min_support: List only items with this many training ratings.
+            exclude_rated: Leave out what the user has rated.
+        """
+        return Recommendations(recommendations(self, users, n, min_support, exclude_rated, candidates, exclude))
+
+    def iter_recommendations(
+        self,
+        users: Any = None,
+        n: int = 10,
+        candidates: Any = None,
+        exclude: Any = None,
+        *,
+        min_support: int = 1,
+        exclude_rated: bool = True,
+    ) -> Iterator[Recommendation]:
+        """``recommend``, computed a chunk of users at a time."""
+        return recommendations(self, users, n, min_support, exclude_rated, candidates, exclude)
+
+    def similar_items(self, items: Any = None, n: int = 10, *, min_support: int = 1) -> list[Similar]:
+        """A ``Similar`` for each item: the others that the same users choose, and in a model of ratings rate alike.
+
+        Args:
+            items: One id, several, or None for all the model's items.
+            n: The most items in a list.
+            min_support: List only items with this many training ratings.
+        """
+        return list(similar_items(self, items, n, min_support))
+
+    def fold_in(self, ratings: Ratings | Any, *, update: bool = False) -> Self:
+        """A new model that also knows the new users and the new items in ``ratings``, with no retraining.
+
+        Args:
+            ratings: A rating set, or anything that ``read_ratings`` takes.
+            update: Also let known users' ratings change those users. Otherwise they only count as seen.
+        """
+        return folding.fold_in(self, ratings, update)
+
+    def save(self, path: PathLike) -> None:
+        """Write one safetensors file, atomically. ``load`` reads it."""
+        storage.save(self, path)

@@ -1,0 +1,1 @@
+"""Using a trained model: lists, similar items, metrics and folding in."""

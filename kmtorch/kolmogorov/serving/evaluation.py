@@ -1,0 +1,118 @@
+"""Scoring a model on held-out ratings."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.errors import InputError
+from kmtorch.kolmogorov.scorer import Scorer
+from kmtorch.kolmogorov.serving.recommending import top_items
+from kmtorch.kolmogorov.serving.rows import as_ratings_for, rows_of
+from kmtorch.kolmogorov.serving.unknown_ids import warn_of_unknown_ids
+from kmtorch.ratings import metrics
+from kmtorch.ratings.table import Ratings
+
+
+def liking_threshold(model: Scorer, liked: float | None) -> float:
+    """The lowest rating that counts as liking: by default three quarters up the scale, so 4 on a scale of 1 to 5.
+
+    To a model that learned from a log, every interaction is a like.
+    """
+    low, high = model.scale.rating_range or (-math.inf, math.inf)
+    if liked is None:
+        return low + 0.75 * (high - low) if math.isfinite(low) else low
+    check_number("liked", liked, low, high)
+    return liked
+
+
+def likes_in(model: Scorer, ratings: Ratings, liked: float | None) -> Tensor:
+    """Whether each rating (N,) is a like. Unless ``liked`` is given, every interaction of a log is one."""
+    values = torch.from_numpy(ratings.values).to(model.like.device, torch.float64)
+    if ratings.feedback == "implicit" and liked is None:
+        return torch.ones_like(values, dtype=torch.bool)
+    return values >= liking_threshold(model, liked)
+
+
+def list_scores(
+    model: Scorer, rows: Tensor, owners: Tensor, items: Tensor, k: int, min_support: int = 1, popular: bool = False
+) -> dict[str, float]:
+    """Precision, recall, NDCG and coverage of the top ``k`` of the users ``rows`` (R,).
+
+    The relevant pairs are the ``items`` (N,) of the users at the places ``owners`` (N,). Each user has at least one.
+    """
+    lists = torch.cat([best for _, best in top_items(model, rows, k, min_support, popular=popular)])
+    width = len(model.item_ids) + 2  # A list's padding and an unknown item both need a key of their own.
+    listed = torch.arange(len(rows), device=rows.device)[:, None] * width + lists + 1
+    hits = torch.isin(listed, owners * width + items + 1)
+    scores = {f"{name}@{k}": float(each.mean()) for name, each in metrics.ranking(hits, owners.bincount(), k).items()}
+    return scores | {f"coverage@{k}": len(lists[lists >= 0].unique()) / len(model.item_ids)}
+
+
+def sampled_users(users: Tensor, most: int | None) -> Tensor:
+    """Whether each of the ``users`` (N,) is among at most ``most`` distinct ones, evenly spaced."""
+    present = users.bincount() > 0
+    stride = max(1, -(-int(present.sum()) // (most or len(users) + 1)))
+    return ((present.cumsum(0) - 1) % stride == 0).index_select(0, users)
+
+
+def evaluate(
+    model: Scorer,
+    ratings: Ratings | Any,
+    *,
+    k: int | None = None,
+    liked: float | None = None,
+    min_support: int = 1,
+    max_users: int | None = None,
+) -> dict[str, float]:
+    """Score a model on held-out ratings.
+
+    Args:
+        model: Any trained model.
+        ratings: A rating set, or anything that ``read_ratings`` takes.
+        k: Also score each user's top ``k`` among all the items that they have not rated. For ranking
+            it is 10 by default.
+        liked: The lowest rating that makes an item relevant. By default three quarters up the scale, and in a log
+            every interaction.
+        min_support: Rank only items with this many training ratings.
+        max_users: Score the lists of at most this many users, evenly spaced.
+
+    Returns:
+        The counts ``ratings``, ``unknown_user_ratings`` and ``unknown_item_ratings``. For a model of ratings, ``rmse``
+        and ``mae`` in their own units. With ``k``: ``precision@k``, ``recall@k``, ``ndcg@k`` and ``coverage@k``, the
+        share of all items that are in some list; the same for the most rated items, with the prefix ``popularity_``;
+        and the count ``ranked_users``.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.ratings import planted_ratings, split
+        >>> train, test = split(planted_ratings(users=200, items=50, density=0.5).ratings)
+        >>> scores = kmtorch.evaluate(kmtorch.fit(train, dim=6), test, k=5)
+        >>> scores["rmse"] < float(test.values.std()), scores["ndcg@5"] > scores["popularity_ndcg@5"]
+        (True, True)
+    """
+    ratings = as_ratings_for(model, ratings)
+    warn_of_unknown_ids(model.user_index, model.item_index, ratings.user_ids, ratings.item_ids)
+    users, items, values = rows_of(model, ratings)
+    scores = model.task.errors(lambda: model.predict_rows(users, items), values)
+    scores["ratings"] = len(ratings)
+    scores["unknown_user_ratings"] = int((users == len(model.user_ids)).sum())
+    scores["unknown_item_ratings"] = int((items == len(model.item_ids)).sum())
+    k = model.task.list_length if k is None else k
+    if k is None:
+        return scores
+    check_integer("k", k, 1)
+    check_integer("max_users", 1 if max_users is None else max_users, 1)
+    relevant = likes_in(model, ratings, liked).nonzero()[:, 0]
+    if len(relevant) == 0:
+        threshold = liking_threshold(model, liked)
+        raise InputError(f"no rating reaches {threshold:g}, so there is nothing to rank. Lower liked.")
+    raters = torch.from_numpy(ratings.users).to(users.device)
+    relevant = relevant[sampled_users(raters[relevant], max_users)]
+    fans, owners = raters[relevant].unique(return_inverse=True)
+    rows = model.user_rows(ratings.user_ids)[fans]
+    scores |= list_scores(model, rows, owners, items[relevant], k, min_support)
+    popularity = list_scores(model, rows, owners, items[relevant], k, min_support, popular=True)
+    return scores | {f"popularity_{name}": value for name, value in popularity.items()} | {"ranked_users": len(rows)}

@@ -1,0 +1,135 @@
+"""Each user's best items, a chunk of users at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import torch
+from torch import Tensor
+
+from kmtorch.core.batching import chunks
+from kmtorch.core.checks import check_integer
+from kmtorch.kolmogorov.scorer import Scorer
+from kmtorch.kolmogorov.serving.item_lists import ItemLists
+from kmtorch.kolmogorov.serving.unknown_ids import warn_of_unknown_ids
+from kmtorch.ratings.ids import id_list, id_text
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """One user's list, from a model's ``recommend``.
+
+    Attributes:
+        user: The user's id.
+        items: Item ids, the best first.
+        ratings: The prediction for each: a rating, or for ranking a score. ``scores`` is the same list.
+        known: If not, the user is taken to be an average one.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.ratings import planted_ratings
+        >>> model = kmtorch.fit(planted_ratings(users=50, items=20).ratings, dim=4)
+        >>> (best,) = model.recommend("user1", 3)
+        >>> best.user, len(best.items), best.known
+        ('user1', 3, True)
+    """
+
+    user: str
+    items: list[str]
+    ratings: list[float]
+    known: bool
+
+    @property
+    def scores(self) -> list[float]:
+        """The prediction for each item."""
+        return self.ratings
+
+
+class Recommendations(list[Recommendation]):
+    """What ``recommend`` gives: a list with a ``Recommendation`` for each user. Any ``iterable`` of them makes one.
+
+    ``to_arrow`` and ``to_pandas`` give a row for each item listed: user, rank (from 1), item and prediction.
+
+    Example:
+        >>> import kmtorch
+        >>> model = kmtorch.fit([("ann", "tea"), ("ann", "milk"), ("bo", "tea")])
+        >>> model.recommend().to_arrow().select(["user", "rank", "item"]).to_pylist()
+        [{'user': 'bo', 'rank': 1, 'item': 'milk'}]
+    """
+
+    def to_arrow(self) -> pa.Table:
+        """The table in Arrow's form, which polars and DuckDB take as it is."""
+        columns = {
+            "user": pa.array([best.user for best in self for _ in best.items], pa.string()),
+            "rank": pa.array([rank for best in self for rank in range(1, len(best.items) + 1)], pa.int32()),
+            "item": pa.array([item for best in self for item in best.items], pa.string()),
+            "prediction": pa.array([rating for best in self for rating in best.scores], pa.float64()),
+        }
+        return pa.table(columns)
+
+    def to_pandas(self) -> Any:
+        """The table as a pandas DataFrame."""
+        return self.to_arrow().to_pandas()
+
+
+def top_items(
+    model: Scorer,
+    rows: Tensor,
+    n: int,
+    min_support: int = 1,
+    exclude_rated: bool = True,
+    popular: bool = False,
+    candidates: ItemLists | None = None,
+    exclude: ItemLists | None = None,
+) -> Iterator[tuple[slice, Tensor]]:
+    """For chunks of the user ``rows``: the rows (B, at most n) of their best items, padded with -1.
+
+    Of two items with equal predictions, the more often rated comes first. With ``popular``, nothing else counts.
+    """
+    check_integer("n", n, 1)
+    check_integer("min_support", min_support)
+    support = model.item_support.to(model.like)
+    n_items = len(support)
+    bonus = support if popular else model.task.tie * support.log1p() / support.max().log1p().clamp_min(1)
+    bonus = bonus.masked_fill(support < min_support, -torch.inf)
+    for chunk in chunks(len(rows), support.nbytes, support.device):
+        part = rows[chunk].long()
+        scores = bonus.repeat(len(part), 1) if popular else model.scores(part, bonus)
+        if exclude_rated:
+            known = (part < len(model.user_ids)).nonzero()[:, 0]
+            owner, rated = model.rated.entries(part[known])
+            scores[known[owner], rated] = -torch.inf
+        if candidates is not None:
+            scores.masked_fill_(~candidates.marks(chunk, n_items), -torch.inf)
+        if exclude is not None:
+            scores.masked_fill_(exclude.marks(chunk, n_items), -torch.inf)
+        best = scores.topk(min(n, n_items))
+        yield chunk, best.indices.masked_fill(best.values == -torch.inf, -1)
+
+
+def recommendations(
+    model: Scorer,
+    users: Any,
+    n: int,
+    min_support: int,
+    exclude_rated: bool,
+    candidates: Any = None,
+    exclude: Any = None,
+) -> Iterator[Recommendation]:
+    names = model.user_ids if users is None else [id_text(user) for user in id_list(users)]
+    warn_of_unknown_ids(model.user_index, model.item_index, names, [])
+    rows = model.user_rows(names)
+    allowed = None if candidates is None else ItemLists.of("candidates", candidates, model, names)
+    barred = None if exclude is None else ItemLists.of("exclude", exclude, model, names)
+    lists = top_items(model, rows, n, min_support, exclude_rated, candidates=allowed, exclude=barred)
+    return (each for chunk, best in lists for each in _named(model, names[chunk], rows[chunk], best))
+
+
+def _named(model: Scorer, names: list[str], rows: Tensor, best: Tensor) -> Iterator[Recommendation]:
+    ratings = model.predict_rows(rows.repeat_interleave(best.shape[1]), best.clamp_min(0).flatten().int())
+    for name, row, items, values in zip(
+        names, rows.tolist(), best.tolist(), ratings.view(best.shape).tolist(), strict=True
+    ):
+        ids = [model.item_ids[item] for item in items if item >= 0]
+        yield Recommendation(name, ids, values[: len(ids)], row < len(model.user_ids))

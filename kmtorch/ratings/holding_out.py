@@ -1,0 +1,95 @@
+"""What a split holds out, and the shuffles from which the splits draw."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmtorch.core.checks import check_integer
+from kmtorch.ratings.ordering import runs_of_users, stable_order
+from kmtorch.ratings.repeats import Mask
+from kmtorch.ratings.table import Ratings
+
+
+@dataclass(frozen=True)
+class Held:
+    """What a split holds out.
+
+    Attributes:
+        pairs: Whether each pair has a held-out event.
+        events: Whether each event of the set's ``repeats`` is held out. None means that pairs go whole.
+        note: The cut-off in words, if there is one.
+    """
+
+    pairs: Mask
+    events: Mask | None = None
+    note: str = ""
+
+    def trained_pairs(self, ratings: Ratings) -> Mask:
+        """Whether each pair has an event that is left for training."""
+        trained = ~self.pairs
+        if self.events is not None and ratings.repeats is not None:
+            trained[ratings.repeats.rows] = ratings.repeats.count(~self.events & _are_real(ratings)) > 0
+        return trained
+
+    def training_part(self, ratings: Ratings) -> Ratings:
+        return _part(ratings, self.trained_pairs(ratings), None if self.events is None else ~self.events)
+
+    def held_out_part(self, ratings: Ratings) -> Ratings:
+        pairs = self.pairs
+        if self.events is not None and ratings.repeats is not None:
+            pairs = pairs.copy()
+            pairs[ratings.repeats.rows] = ratings.repeats.count(self.events & _are_real(ratings)) > 0
+        return replace(_part(ratings, pairs, self.events), origin=self.note)
+
+
+def _are_real(ratings: Ratings) -> Mask:
+    """For each event of the repeats: whether it makes its pair a part of a set. In a log, a count of 0 does not."""
+    assert ratings.repeats is not None
+    return (ratings.repeats.values > 0) | (ratings.feedback == "explicit")
+
+
+def _part(ratings: Ratings, pairs: Mask, events: Mask | None) -> Ratings:
+    """Those ``pairs``, each merged anew from the flagged ``events`` alone."""
+    if events is None or ratings.repeats is None:
+        return ratings.select(pairs)
+    part = replace(ratings, repeats=None).select(pairs)
+    repeats = ratings.repeats.select(pairs, events)
+    repeats.write_merged(part.values, part.timestamps)
+    if ratings.feedback == "explicit":  # A rating that a later one replaced may lie outside the scale that was seen.
+        low, high = ratings.ranks.min_max(part.values)
+        part = replace(part, scale=(min(low, part.scale[0]), max(high, part.scale[1])))
+    return replace(part, repeats=repeats)
+
+
+def dealt(ratings: Ratings, deck: NDArray[Any], seed: int) -> NDArray[Any]:
+    """Shuffle the ``deck``, which has a card for each rating of all ranks, and deal it in the order of the pairs.
+
+    A rating's card so depends neither on the order of the rows nor on which rank holds it.
+    """
+    check_integer("seed", seed)
+    np.random.default_rng(seed).shuffle(deck)
+    top = ratings.ranks.offset(len(ratings))
+    cards = np.empty(len(ratings), deck.dtype)
+    for rows, keys in runs_of_users(ratings):
+        cards[rows[stable_order(keys)]] = deck[top : top + len(rows)]
+        top += len(rows)
+    return cards
+
+
+def shuffled_places(ratings: Ratings, seed: int) -> NDArray[np.int32]:
+    return dealt(ratings, np.arange(ratings.total, dtype=np.int32), seed)
+
+
+def within_users(ratings: Ratings, keys: list[NDArray[Any]], rule: Callable[[Any, Any], Mask]) -> Mask:
+    """``rule`` takes each rating's place among its user's, by the last of the ``keys`` first, and their number."""
+    held = np.zeros(len(ratings), bool)
+    for rows, _ in runs_of_users(ratings):
+        users = ratings.users[rows]
+        order = np.lexsort([*(key[rows] for key in keys), users])
+        counts = np.bincount(users - users.min())
+        places = np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
+        held[rows[order]] = rule(places, np.repeat(counts, counts))
+    return held

@@ -1,0 +1,107 @@
+"""The first half of a training run: read the ratings, choose the model, and split. One rank needs no Lightning."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+from kmtorch.core.errors import InputError
+from kmtorch.core.heap import release
+from kmtorch.core.ranks import ONE_RANK, Ranks
+from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.ratings import splits
+from kmtorch.ratings.options import ReadOptions
+from kmtorch.ratings.reading import as_ratings, read_ratings, read_share
+from kmtorch.ratings.sharding.division import Division, narrowed, without_times
+from kmtorch.ratings.sharding.parts import names_files
+from kmtorch.ratings.synthetic import planted_ratings
+from kmtorch.ratings.table import Ratings
+from kmtorch.training.loading import load
+from kmtorch.training.recipe import Recipe, choose_model, warn_if_misread
+from kmtorch.training.request import DataSettings, Request
+from kmtorch.training.run_files import RunFiles
+from kmtorch.training.table import MODELS, row_for
+
+Say = Callable[[str], None]
+
+
+class Prepared(NamedTuple):
+    """``data`` has the split that was chosen, and ``summary`` describes the whole set."""
+
+    recipe: Recipe
+    data: DataSettings
+    division: Division
+    summary: str
+
+
+@contextmanager
+def readers(request: Request) -> Iterator[Ranks]:
+    """The ranks that share the reading. A warm start, and a checkpoint of version 1, need the whole set on each."""
+    if not request.has_several_ranks:
+        yield ONE_RANK
+        return
+    from kmtorch.runtime.trainer import SafeCheckpoints, ranks_started
+
+    with ranks_started(request.trainer) as ranks:
+        with ranks.sharing_errors():
+            folder = request.folder if request.resume and ranks.index == 0 else None
+            saved = [] if folder is None else sorted(folder.glob("checkpoints/*.ckpt"))
+            versions = [SafeCheckpoints().load_checkpoint(path)["kmtorch"].get("version") for path in saved]
+        needs_whole = any(ranks.all_gather_object(request.start is not None or 1 in versions))
+        yield ONE_RANK if needs_whole else ranks
+
+
+def prepare(request: Request, files: RunFiles | None, ranks: Ranks, say: Say) -> Prepared:
+    request = _as_resumed(request, files)
+    start = request.start if request.start is None or isinstance(request.start, Recommender) else load(request.start)
+    recipe = None
+    if request.model is not None:  # A mistake in the settings is found before a long read.
+        recipe = Recipe.build(request.model, request.settings, request.solver, request.seed, start)
+    ratings = _read(request, ranks)
+    say(f"Read {ratings.summary}")
+    if recipe is None:
+        name, reason = choose_model(ratings, start, request.settings, request.solver)
+        recipe = Recipe.build(name, request.settings, request.solver, request.seed, start)
+        if reason:
+            say(f"Training model={name}, since {reason}.")
+    warn_if_misread(ratings, recipe)
+
+    data = replace(request.data, split=request.data.split or recipe.row.task.default_split)
+    held = data.held(ratings, request.seed) if request.validation is None else None
+    # Each step lets go of the last one's columns, since a large set fills most of the memory.
+    keep_events = recipe.row.learner.uses_events
+    ratings = narrowed(ratings if keep_events else without_times(ratings))
+    release(ratings.total)
+    division = Division.of(ratings, held, keep_events)
+    if request.validation is not None:
+        given = request.validation
+        held_out = as_ratings(given if isinstance(given, Ratings) else read_ratings(given, **data.reading))
+        division = replace(division, held_out=held_out)
+        say(f"Read {held_out.summary}")
+    elif division.held_out is not None and division.held_out.origin:
+        say(f"Held out {len(division.held_out):,} ratings, {division.held_out.origin}.")
+    return Prepared(recipe, data, division, ratings.summary)
+
+
+def _as_resumed(request: Request, files: RunFiles | None) -> Request:
+    """What is left open is chosen as the run that is being resumed chose it."""
+    if files is None:
+        return request
+    if request.model is None and (name := files.resumed_setting("model", "name")) in MODELS:
+        request = replace(request, model=name)
+    if request.data.split is None:
+        request = replace(request, data=replace(request.data, split=files.resumed_setting("data", "split")))
+    return request
+
+
+def _read(request: Request, ranks: Ranks) -> Ratings:
+    source, data = request.source, request.data
+    if source is None:
+        return planted_ratings(**(data.planted or {})).ratings
+    if isinstance(source, Ratings):
+        if given := [name for name, value in data.reading.items() if value not in (None, False)]:
+            raise InputError(f"{given[0]} is an option of read_ratings, but these ratings have been read already.")
+        return as_ratings(source)
+    model_uses_events = request.model is not None and row_for(request.model).learner.uses_events
+    keep_events = model_uses_events or data.split in splits.BY_TIME
+    return read_share(source, ReadOptions(**data.reading), ranks if names_files(source) else ONE_RANK, keep_events)

@@ -1,0 +1,98 @@
+"""What a training run is asked to do, whether by ``kmtorch.train`` or by the command."""
+
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+from kmtorch.core.errors import InputError, unknown
+from kmtorch.io.files import PathLike
+from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.ratings import splits
+from kmtorch.ratings.holding_out import Held
+from kmtorch.ratings.options import ReadOptions
+from kmtorch.ratings.table import Ratings
+from kmtorch.training.recipe import Solver
+from kmtorch.training.table import ModelName
+
+_SPLITS = (*splits.METHODS, "kfold", "none")
+_READ_KEYS = tuple(each.name for each in fields(ReadOptions) if each.name != "needed")
+_SPLIT_KEYS = ("split", "fraction", "folds", "fold", "refit")
+DATA_KEYS = (*_SPLIT_KEYS, *_READ_KEYS, "planted")
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    """The config's section ``data``. A ``split`` of None leaves the choice to the model's task.
+
+    Attributes:
+        reading: The options of ``read_ratings``.
+        planted: For a run without a source, the options of ``planted_ratings``.
+    """
+
+    split: str | None = None
+    fraction: float = 0.1
+    folds: int = 5
+    fold: int = 0
+    refit: bool = True
+    reading: dict[str, Any] = field(default_factory=dict)
+    planted: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.split is not None and self.split not in _SPLITS:
+            raise unknown("data.split", self.split, _SPLITS)
+        if not isinstance(self.refit, bool):
+            raise unknown("data.refit", self.refit, ("true", "false"))
+
+    @classmethod
+    def of(cls, section: dict[str, Any]) -> Self:
+        for key in section:
+            if key not in DATA_KEYS:
+                raise unknown("data setting", key, DATA_KEYS)
+        reading = {key: value for key, value in section.items() if key in _READ_KEYS}
+        return cls(**{key: value for key, value in section.items() if key not in reading}, reading=reading)
+
+    def section(self) -> dict[str, Any]:
+        """The inverse of ``of``."""
+        values = asdict(self)
+        reading, planted = values.pop("reading"), values.pop("planted")
+        return values | reading | ({} if planted is None else {"planted": planted})
+
+    def held(self, ratings: Ratings, seed: int) -> Held | None:
+        """What the split holds out."""
+        if self.split in (None, "none"):
+            return None
+        if self.split == "kfold":
+            return Held(splits.held_in_fold(ratings, self.folds, self.fold, seed))
+        return splits.held_by(str(self.split), ratings, self.fraction, seed)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of ``kmtorch.train``, which describes them. ``settings`` are the model's own."""
+
+    source: Any
+    folder: Path | None = None
+    model: ModelName | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    solver: Solver = None
+    data: DataSettings = field(default_factory=DataSettings)
+    trainer: dict[str, Any] = field(default_factory=dict)
+    validation: Any = None
+    start: Recommender | PathLike | None = None
+    seed: int = 0
+    patience: int | None = None
+    memory_mb: float | None = None
+    resume: bool = False
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        if self.resume and self.folder is None:
+            raise InputError("resume needs out, the folder of the run.")
+        if self.resume and self.overwrite:
+            raise InputError("give resume or overwrite, but not both.")
+        if self.source is not None and self.data.planted is not None:
+            raise InputError("give either a ratings file or data=synthetic.")
+
+    @property
+    def has_several_ranks(self) -> bool:
+        return not self.trainer.get("devices", 1) == self.trainer.get("num_nodes", 1) == 1

@@ -1,0 +1,261 @@
+"""Random channels H (B, Nr, Nt), whose entries have unit mean power."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kmtorch.core.checks import choose
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import energy, phasor
+from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.channels.cdl_tables import PROFILES, RAY_OFFSETS, Profile
+
+# The model ``dominant``, from the text below (23) in the 2ACE paper. Angles are from broadside.
+_DOMINANT_PATHS = 6
+_WEAKEST = 0.1
+_STRONGEST = 0.2
+_HALF_SECTOR = math.pi / 3
+
+# The model ``clustered``, from the matrix-completion paper: the text below (1), and Section IV-A. Spreads are in
+# degrees, in azimuth and in zenith.
+_MEAN_CLUSTERS = 1.8
+_MAX_RAYS = 20
+_ARRIVAL_SPREADS = (15.5, 6)
+_DEPARTURE_SPREADS = (10.2, 0)
+# For the clusters' powers that paper cites another. They are U^1.8 x 10^(-Z / 10), for uniform U and Z ~ N(0, 4^2).
+_POWER_EXPONENT = 1.8
+_SHADOWING_DB = 4
+# Derived: the Poisson law gives more clusters than this to about one channel in 10,000.
+_MAX_CLUSTERS = 8
+
+# The model ``low_rank`` is this project's own, and its rank is a definition.
+_LOW_RANK = 3
+
+
+@dataclass(frozen=True)
+class Paths:
+    """A channel as a sum of L plane waves.
+
+    Attributes:
+        gains: Their complex gains (B, L).
+        powers: The mean powers of those gains (B, L).
+        arrivals: Their spatial frequencies at the receiver (B, L, axes).
+        departures: Those at the transmitter (B, L, axes).
+        delays: Over the delay spread (B, L), if the model has them.
+    """
+
+    gains: Tensor
+    powers: Tensor
+    arrivals: Tensor
+    departures: Tensor
+    delays: Tensor | None = None
+
+    def channel(self, rx: Array, tx: Array) -> Tensor:
+        """H (B, Nr, Nt) between these arrays: (1) of the matrix-completion paper."""
+        received = rx.response(self.arrivals) * self.gains[..., None]
+        return received.mT @ tx.response(self.departures).conj()
+
+    def wideband(self, rx: Array, tx: Array, delays: Tensor, frequencies: Tensor) -> Tensor:
+        """H (B, Nr, Nt, K) at ``frequencies`` (K,) from the carrier, for ``delays`` (B, L) in the inverse unit."""
+        gains = self.gains[:, None] * phasor(-2 * math.pi * frequencies[:, None] * delays[:, None])
+        received, sent = rx.response(self.arrivals).mT, tx.response(self.departures).conj()
+        return torch.stack([(received * each[:, None]) @ sent for each in gains.unbind(1)], 3)
+
+    def evolved(self, streams: Streams, rx: Array, tx: Array, correlation: float, transition: float) -> "Paths":
+        """One block later, by (31) and (32) of the beam-alignment paper.
+
+        The gains are Gauss-Markov, and a path moves to a neighbouring beam pair with the probability ``transition``.
+        """
+        count = self.gains.shape[1]
+        innovation = self.powers.sqrt() * streams.complex_normal(count)
+        steps = _steps_to_neighbours(streams, count, (*rx.shape, *tx.shape))
+        steps = steps * (streams.uniform(count, 1) < transition)  # (32)
+        return replace(
+            self,
+            gains=gauss_markov(self.gains, innovation, correlation),
+            arrivals=self.arrivals + steps[..., : len(rx.shape)],
+            departures=self.departures + steps[..., len(rx.shape) :],
+        )
+
+
+def gauss_markov(previous: Tensor, innovation: Tensor, correlation: float) -> Tensor:
+    """(31) of the beam-alignment paper. The mean power is kept if the ``innovation`` has that power too."""
+    return correlation * previous + math.sqrt(1 - correlation**2) * innovation
+
+
+def _steps_to_neighbours(streams: Streams, count: int, sizes: tuple[int, ...]) -> Tensor:
+    """Random steps (B, count, axes) of -1, 0 or 1 DFT beams along axes of these ``sizes``, but never 0 along all."""
+    code = 1 + streams.integers(3 ** len(sizes) - 1, count)  # One digit in base 3 for each axis.
+    steps = []
+    for axis, size in enumerate(sizes):
+        direction = (code // 3**axis + 1) % 3 - 1
+        steps.append(direction.to(streams.dtype) / size)
+    return torch.stack(steps, 2)
+
+
+def _fading(streams: Streams, powers: Tensor, arrivals: Tensor, departures: Tensor) -> Paths:
+    gains = powers.sqrt() * streams.complex_normal(powers.shape[1])
+    return Paths(gains, powers, arrivals, departures)
+
+
+def multipath(streams: Streams, rx: Array, tx: Array, count: int = 4) -> Paths:
+    """Rayleigh paths from anywhere, each with half the mean power of the one before."""
+    powers = 0.5 ** torch.arange(count, dtype=streams.dtype, device=streams.device)
+    powers = (powers / powers.sum()).expand(len(streams), -1)
+    arrivals = streams.uniform(count, len(rx.shape))
+    departures = streams.uniform(count, len(tx.shape))
+    return _fading(streams, powers, arrivals, departures)
+
+
+def off_grid(streams: Streams, rx: Array, tx: Array) -> Paths:
+    """One Rayleigh path from anywhere."""
+    return multipath(streams, rx, tx, 1)
+
+
+def on_grid(streams: Streams, rx: Array, tx: Array) -> Paths:
+    """One Rayleigh path that lies exactly on a pair of DFT beams."""
+    powers = torch.ones_like(streams.uniform(1))  # Without this draw, a seed would give other channels.
+    arrivals = rx.grid(1, powers)[streams.integers(rx.size, 1)]
+    departures = tx.grid(1, powers)[streams.integers(tx.size, 1)]
+    return _fading(streams, powers, arrivals, departures)
+
+
+def dominant(streams: Streams, rx: Array, tx: Array) -> Paths:
+    """The 2ACE paper's model (23): one strong path and five at a tenth to a fifth of it, in a 120-degree sector."""
+    strengths = streams.uniform(_DOMINANT_PATHS, low=_WEAKEST, high=_STRONGEST)
+    strengths[:, 0] = 1
+    strengths = strengths / strengths.norm(dim=1, keepdim=True)
+    gains = strengths * phasor(streams.uniform(_DOMINANT_PATHS, high=2 * math.pi))
+    rx_angles = streams.uniform(_DOMINANT_PATHS, len(rx.shape), low=-_HALF_SECTOR, high=_HALF_SECTOR)
+    tx_angles = streams.uniform(_DOMINANT_PATHS, len(tx.shape), low=-_HALF_SECTOR, high=_HALF_SECTOR)
+    return Paths(gains, strengths.square(), _off_broadside(rx, rx_angles), _off_broadside(tx, tx_angles))
+
+
+def _off_broadside(array: Array, angles: Tensor) -> Tensor:
+    """The frequencies (B, paths, axes) of ``angles`` from broadside, one for each axis."""
+    if array.uniform:
+        return angles.sin() / 2
+    azimuth = angles[..., 0]
+    return array.frequencies(azimuth, torch.full_like(azimuth, math.pi / 2))
+
+
+def clustered(streams: Streams, rx: Array, tx: Array) -> Paths:
+    """The 28 GHz model (1) of the matrix-completion paper: Poisson(1.8) clusters, at least one, of 1 to 20 rays."""
+    places = torch.arange(_MAX_RAYS, dtype=streams.dtype, device=streams.device)
+    poisson = (places * math.log(_MEAN_CLUSTERS) - _MEAN_CLUSTERS - (places + 1).lgamma()).exp()
+    clusters = (streams.uniform(1) > poisson.cumsum(0)).sum(1, keepdim=True).clamp_min(1)  # (B, 1)
+    present = places[:_MAX_CLUSTERS] < clusters  # (B, clusters)
+
+    decay = streams.uniform(_MAX_CLUSTERS) ** _POWER_EXPONENT
+    shadowing = 10 ** (-_SHADOWING_DB / 10 * streams.normal(_MAX_CLUSTERS))
+    last_ray = streams.integers(_MAX_RAYS, 1, 1)
+    powers = ((decay * shadowing * present)[..., None] * (places <= last_ray)).flatten(1)  # (B, clusters x rays)
+    powers = powers / powers.sum(1, keepdim=True)
+
+    arrivals = _ray_frequencies(streams, rx, clusters, present, _ARRIVAL_SPREADS)
+    departures = _ray_frequencies(streams, tx, clusters, present, _DEPARTURE_SPREADS)
+    return _fading(streams, powers, arrivals, departures)
+
+
+def _ray_frequencies(
+    streams: Streams, array: Array, clusters: Tensor, present: Tensor, spreads: tuple[float, float]
+) -> Tensor:
+    azimuth_spread, zenith_spread = spreads
+    azimuth = _ray_angles(streams, clusters, present, azimuth_spread)
+    if len(array.shape) == 2:
+        zenith = _ray_angles(streams, clusters, present, zenith_spread)
+    else:
+        zenith = torch.full_like(azimuth, math.pi / 2)
+    return array.frequencies(azimuth, zenith)
+
+
+def _ray_angles(streams: Streams, clusters: Tensor, present: Tensor, spread: float) -> Tensor:
+    """Angles (B, clusters x rays), uniform over one ``spread`` about centres that are at least a spread apart."""
+    width = math.radians(spread)
+    # Each cluster takes one width of the circle, and the spare arc is shared out at random between them.
+    shares = streams.uniform(_MAX_CLUSTERS)
+    clusters_before = ((shares[:, None] < shares[..., None]) & present[:, None]).sum(2)
+    spare_arc = 2 * math.pi - clusters.to(shares) * width
+    rotation = streams.uniform(1, high=2 * math.pi)
+    centres = shares * spare_arc + clusters_before.to(shares) * width + rotation
+    offsets = width * streams.uniform(_MAX_CLUSTERS, _MAX_RAYS, low=-0.5, high=0.5)
+    return (centres[..., None] + offsets).flatten(1)
+
+
+def cdl(profile: Profile, streams: Streams, rx: Array, tx: Array) -> Paths:
+    """Section 7.7.1 of TR 38.901, in the downlink, for elements of one polarisation. Rays have random phases."""
+    like = streams.uniform(1)
+    table = like.new_tensor(profile.clusters)
+    offsets = like.new_tensor([sign * offset for offset in RAY_OFFSETS for sign in (1, -1)])
+    spreads = like.new_tensor(profile.spreads).repeat(len(table), 1)
+    powers = (10 ** (table[:, 1] / 10))[:, None].repeat(1, len(offsets))
+    if profile.line_of_sight:
+        spreads[0] = 0
+        powers[0, 0] *= len(offsets)
+        powers[0, 1:] = 0
+    # Within a cluster, the four angles of the rays are coupled at random.
+    shuffled = offsets[streams.permutations(len(table), 4, len(offsets))]
+    angles = (table[:, 2:, None] + spreads[..., None] * shuffled).deg2rad().transpose(1, 2).flatten(2)
+    tx_azimuth, rx_azimuth, tx_zenith, rx_zenith = angles.unbind(1)
+    powers = (powers / powers.sum()).flatten().expand(len(streams), -1)
+    gains = powers.sqrt() * phasor(streams.uniform(powers.shape[1], high=2 * math.pi))
+    delays = table[:, 0].repeat_interleave(len(offsets)).expand(len(streams), -1)
+    return Paths(gains, powers, rx.frequencies(rx_azimuth, rx_zenith), tx.frequencies(tx_azimuth, tx_zenith), delays)
+
+
+def low_rank(streams: Streams, rx: Array, tx: Array) -> Tensor:
+    """Rank 3 with Gaussian factors, so with no array structure at all."""
+    left = streams.complex_normal(rx.size, _LOW_RANK)
+    right = streams.complex_normal(_LOW_RANK, tx.size)
+    return left @ right / math.sqrt(_LOW_RANK)
+
+
+def rayleigh(streams: Streams, rx: Array, tx: Array) -> Tensor:
+    """Independent Gaussian entries."""
+    return streams.complex_normal(rx.size, tx.size)
+
+
+MODELS: dict[str, Callable[[Streams, Array, Array], Paths | Tensor]] = {
+    model.__name__: model for model in (on_grid, off_grid, multipath, dominant, clustered, low_rank, rayleigh)
+}
+MODELS |= {name: partial(cdl, profile) for name, profile in PROFILES.items()}
+
+
+def draw_channels(model: str, streams: Streams, n_rx: Any, n_tx: Any) -> Tensor:
+    """One random channel for each stream: (B, Nr, Nt), with entries of unit mean power.
+
+    Args:
+        model: ``on_grid`` or ``off_grid`` (one Rayleigh path), ``multipath`` (four), ``dominant`` (one strong and five
+            weak), ``clustered`` (28 GHz), ``low_rank`` (rank 3), ``rayleigh``, or 3GPP TR 38.901's ``cdl_a``,
+            ``cdl_b``, ``cdl_c``, ``cdl_d`` and ``cdl_e``.
+        streams: The random streams of the B channels. They decide the device and the precision.
+        n_rx: The receive array: a count, (rows, columns) or an ``Array``.
+        n_tx: The transmit array, likewise.
+
+    Example:
+        >>> import torch
+        >>> from kmtorch.wireless import Streams, draw_channels
+        >>> draw_channels("multipath", Streams(0, torch.arange(5)), 4, (2, 8)).shape
+        torch.Size([5, 4, 16])
+    """
+    rx = Array.of("n_rx", n_rx)
+    tx = Array.of("n_tx", n_tx)
+    drawn = choose("channel", model, MODELS)(streams, rx, tx)
+    return drawn.channel(rx, tx) if isinstance(drawn, Paths) else drawn
+
+
+def element_errors(streams: Streams, size: int, gain: float, phase: float) -> Tensor:
+    """Each element's error (B, size): a gain within 1 +- ``gain``, and a phase within +- ``phase`` radians."""
+    gains = streams.uniform(size, low=1 - gain, high=1 + gain)
+    phases = streams.uniform(size, low=-phase, high=phase)
+    return gains * phasor(phases)
+
+
+def with_unit_power(channels: Tensor) -> Tensor:
+    """Each channel scaled so that its entries have a mean power of exactly 1."""
+    return channels * energy(channels).mean((-2, -1), keepdim=True).rsqrt()

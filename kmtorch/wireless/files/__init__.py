@@ -1,0 +1,1 @@
+"""Users' files: channels, ray traces, antenna arrays, beam sweeps and measurements."""
