@@ -102,6 +102,14 @@ def ranking(options: Namespace) -> None:
     sizes(options, "ranking")
 
 
+def sequential(options: Namespace) -> None:
+    """25 million events as a log, with all the model's rounds."""
+    with TemporaryDirectory() as folder:
+        words = "model=sequential", "data.columns=[0,1,null,3]"
+        peak, seconds, _ = train(generated(options, 25, "csv"), Path(folder), *words)
+    publish(options, "scale_sequential", Table("model=sequential", ("Peak, GB", "The command, s"), [[peak, seconds]]))
+
+
 def ranks(options: Namespace) -> None:
     """Each rank has one thread."""
     source, rows = generated(options, 50, "parquet"), []
@@ -115,4 +123,4 @@ def ranks(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, default, ranking, ranks)
+    run(__doc__, default, ranking, sequential, ranks)

@@ -1,5 +1,6 @@
 import contextlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +58,12 @@ def picks():
 def small():
     """The training and held-out parts of a small planted set."""
     return split(planted_ratings(users=120, items=60, dim=4, density=0.5, noise=0.2).ratings, fraction=0.2)
+
+
+@pytest.fixture(scope="session")
+def timed(small):
+    """The same parts, with a time for each rating."""
+    return [replace(part, timestamps=np.random.default_rng(0).integers(40, size=len(part)) * 1.0) for part in small]
 
 
 @pytest.fixture

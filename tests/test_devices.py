@@ -167,10 +167,10 @@ def test_scenarios_follow_the_streams_device(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_learners_follow_the_datas_device(name, small):
+def test_learners_follow_the_datas_device(name, timed):
     learner = Recipe.build(name, {}, None, 0).learner()
     with torch.device("meta"), torch_only():
-        learner.initialise(Observations(small[0], learner.scale_for(small[0]), DEVICE), 2)
+        learner.initialise(Observations(timed[0], learner.scale_for(timed[0]), DEVICE), 2)
         learner.step(0)
         learner.step(1)
         model = learner.finish().to(DEVICE)

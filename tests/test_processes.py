@@ -46,7 +46,7 @@ def succeed(*commands):
 
 def predictions(run):
     model = kmtorch.load(run)
-    return model.scores(torch.arange(len(model.user_ids)), model.item_factors.new_zeros(len(model.item_ids)))
+    return model.scores(torch.arange(len(model.user_ids)), model.like.new_zeros(len(model.item_ids)))
 
 
 def means(run):
@@ -72,8 +72,11 @@ def two_nodes(*words):
 def sweep(small, tmp_path_factory):
     """The words of a sweep over every learner, and the folder of its run on one rank."""
     folder, train = tmp_path_factory.mktemp("sweep"), small[0]
-    train.select((train.users < 9) | (train.items % 4 == 0) & (train.users < 97)).save(folder / "ratings.csv")
-    models = "model=default,compact,svdpp,paper,ranking,ials,ease"
+    part = train.select((train.users < 9) | (train.items % 4 == 0) & (train.users < 97))
+    rows = enumerate(zip(*part.pairs(), part.values, strict=True))
+    lines = [f"{user},{item},{rating},{row * 37 % 101}\n" for row, (user, item, rating) in rows]
+    (folder / "ratings.csv").write_text("user,item,rating,time\n" + "".join(lines))
+    models = "model=default,compact,svdpp,paper,ranking,ials,ease,itemknn,sequential"
     settings = ["trainer.max_epochs=3", "trainer.precision=64-true", "memory_mb=0.2", "data.refit=false", *QUIET]
     words = ["train", str(folder / "ratings.csv"), "-m", models, *settings]
     assert main([*words, "--out", str(folder / "one")]) == 0
@@ -83,11 +86,11 @@ def sweep(small, tmp_path_factory):
 def test_two_nodes_train_every_learner_on_uneven_shards_in_a_sweep(sweep):
     words, one = sweep
     printed = two_nodes(*words, "--out", "two")
-    for job in "012456":
+    for job in "01245678":
         torch.testing.assert_close(predictions(f"two/{job}"), predictions(one / job), atol=1e-4, rtol=0)
     errors = [json.loads(Path(run, "3/metrics.json").read_text())["train_rmse"] for run in (one, "two")]
     assert errors[0] == pytest.approx(errors[1], abs=0.05)  # Randomised rounding turns rounding errors into other bits.
-    assert printed.count("Saved") == len(list(Path("two").rglob("model.safetensors"))) == 7
+    assert printed.count("Saved") == len(list(Path("two").rglob("model.safetensors"))) == 9
 
 
 def test_the_command_starts_its_own_ranks_alone_and_in_a_sweep():

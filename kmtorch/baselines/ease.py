@@ -36,9 +36,12 @@ class EaseSettings:
 @FactorModel.register
 @dataclass(frozen=True, eq=False, repr=False)
 class EaseModel(AsFactorModel, ItemWeights):
+    def to_predictions(self, scores: Tensor) -> Tensor:
+        return scores.clamp(0, 1)
+
     def predict_rows(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
-        """From 0 to 1, and 0 for an unknown item."""
-        return self.scale.to_ratings(super().predict_rows(user_rows, item_rows)) * (item_rows < len(self.item_ids))
+        """An unknown item has 0."""
+        return super().predict_rows(user_rows, item_rows) * (item_rows < len(self.item_ids))
 
     def with_items(self, additions: Additions) -> Self:
         """The trained items lead to a new one by a sparse regression, which needs no inverse."""

@@ -1,7 +1,7 @@
 """iALS, after Hu, Koren and Volinsky, "Collaborative filtering for implicit feedback datasets"."""
 
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.randomness import generator_for, normal
 from kmtorch.kolmogorov import storage
-from kmtorch.kolmogorov.implicit_fitting import pair_problems
+from kmtorch.kolmogorov.implicit_fitting import PairProblems
 from kmtorch.kolmogorov.learning.factor_learner import FactorLearner
 from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
 from kmtorch.kolmogorov.learning.observations import Observations
@@ -49,9 +49,11 @@ class IalsModel(FactorModel):
         return None
 
     def factors_for(self, histories: SparseRows) -> Tensor:
-        return self._fitted(histories, self.item_factors)
+        return self._fitted(histories, self._user_problems)
 
     def with_users(self, additions: Additions) -> Self:
+        if len(additions.users) == 0:
+            return self
         factors = grown(self.user_factors, additions.n_users)
         return replace(
             self, user_factors=factors.index_copy_(0, additions.users, self.factors_for(additions.histories))
@@ -60,14 +62,20 @@ class IalsModel(FactorModel):
     def with_items(self, additions: Additions) -> Self:
         new = torch.arange(len(self.item_ids), additions.n_items, device=self.like.device)
         audiences = additions.rated.transposed(additions.n_items).picked(new)
-        return replace(self, item_factors=torch.cat([self.item_factors, self._fitted(audiences, self.user_factors)]))
+        factors = self._fitted(audiences, self._problems(self.user_factors))
+        return replace(self, item_factors=torch.cat([self.item_factors, factors]))
 
-    def _fitted(self, rows: SparseRows, fixed: Tensor) -> Tensor:
-        settings = self.info["model"]
-        factors = fixed.new_zeros(len(rows), fixed.shape[1])
-        ridge = fixed.new_full((len(rows),), settings["lam"])
-        weights = fixed.new_ones(len(fixed))
-        for chunk, M, b in pair_problems(partial(row_statistics, rows), fixed, weights, settings["confidence"], ridge):
+    @cached_property
+    def _user_problems(self) -> PairProblems:
+        return self._problems(self.item_factors)
+
+    def _problems(self, fixed: Tensor) -> PairProblems:
+        return PairProblems.of(fixed, fixed.new_ones(len(fixed)), self.info["model"]["confidence"])
+
+    def _fitted(self, rows: SparseRows, problems: PairProblems) -> Tensor:
+        factors = self.like.new_zeros(len(rows), self.dim)
+        ridge = self.like.new_full((len(rows),), self.info["model"]["lam"])
+        for chunk, M, b in problems.chunks(partial(row_statistics, rows), ridge):
             factors[chunk] = solve_positive(M, b)
         return factors
 
@@ -103,10 +111,10 @@ class ImplicitAls(FactorLearner):
 
     def _solve(self, grouped: GroupedRatings, rows: Tensor, fixed: Tensor) -> Tensor:
         """Overwrite ``rows``, and return their loss."""
-        weights = fixed.new_ones(len(fixed))
+        problems = PairProblems.of(fixed, fixed.new_ones(len(fixed)), self.settings.confidence)
         ridge = rows.new_full((len(rows),), self.settings.lam)
         loss = rows.new_zeros(1)
-        for chunk, M, b in pair_problems(grouped.statistics, fixed, weights, self.settings.confidence, ridge):
+        for chunk, M, b in problems.chunks(grouped.statistics, ridge):
             rows[chunk] = solve_positive(M, b)
             loss += objective(M, b, rows[chunk]).sum()
         grouped.settle(rows)

@@ -37,9 +37,7 @@ def _nearest(items: Tensor, by_user: SparseRows, n_items: int, settings: KnnSett
     squared_norms = energies(by_item, by_user.values.new_ones(len(by_user)))
     scales = (squared_norms + settings.shrinkage).clamp_min(1e-12).rsqrt()
     best, products = strongest_products(by_item, items, by_user, scales, settings.neighbours)
-    pointers = torch.arange(len(best) + 1, device=best.device) * best.shape[1]
-    cosines = SparseRows(pointers, best.flatten(), (products * scales[items, None]).flatten())
-    return cosines.kept(cosines.columns >= 0)
+    return SparseRows.of_best(best, products * scales[items, None])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -123,11 +123,15 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     evaluate.add_argument("--liked", type=float, metavar="RATING", help=liked)
     evaluate.add_argument("--min-support", type=int, default=1, metavar="N", help="rank only items with N ratings")
+    evaluate.add_argument("--include-rated", action="store_true", help="let repeats be listed, and count as hits")
     _add_reader(evaluate)
 
     titles = "a file of item titles, such as movies.csv, movies.dat or u.item"
     recommend = command("recommend", "List the best unrated items for users, as CSV.")
     recommend.add_argument("users", nargs="*", metavar="USER", help="default: all users, or those of --ratings")
+    recommend.add_argument(
+        "--after", nargs="+", metavar="ITEM", help="list for a visitor with these items, oldest first"
+    )
     recommend.add_argument("-n", type=int, default=10, help="items per user (default: 10)")
     recommend.add_argument("--min-support", type=int, default=1, metavar="N", help="only items with N ratings")
     recommend.add_argument("--include-rated", action="store_true", help="also list what the user has rated")

@@ -15,6 +15,7 @@ _TELLTALE = {
     "default": ("draws", "row_draws"),
     "compact": ("simplex", "active_set"),
     "ranking": ("products", "normal_product"),
+    "sequential": ("transitions", "strongest"),
 }
 
 

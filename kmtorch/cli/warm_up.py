@@ -27,7 +27,7 @@ def train(model: str, dtype: torch.dtype) -> Recommender:
     for index in range(_ROUNDS):
         learner.step(index)
     trained = learner.finish()
-    evaluate(trained, ratings, k=1)
+    evaluate(trained, ratings, k=1, exclude_rated=False)
     return trained
 
 
@@ -65,6 +65,7 @@ def _wireless(dtype: torch.dtype) -> None:
 WARM_UPS: dict[str, Callable[[torch.dtype], object]] = {
     "the default model": partial(train, "default"),
     "the ranking model": partial(train, "ranking"),
+    "the sequential model": partial(train, "sequential"),
     "the baselines": partial(train, "mf"),
     "block descent and rules": _rules,
     "the solvers": _solvers,

@@ -1,3 +1,4 @@
+from .explaining.causes import Cause as Cause
 from .explaining.explanations import Because as Because
 from .explaining.explanations import Difference as Difference
 from .explaining.explanations import Explanation as Explanation

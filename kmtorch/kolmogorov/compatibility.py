@@ -27,11 +27,12 @@ _FACTOR_CLASSES = {"nnm": "kmtorch.baselines.nnm:NonNegativeModel", "ials": "kmt
 
 
 class ReleasedLinkMasses:
-    """Two views of a model's ``links``."""
+    """Two views of a model's ``links``, which the ranking model has in its own way."""
 
     def link_masses(self: Any, user_weights: Tensor) -> Tensor:
         """The mean mass on each item's own taste (items,), with the users weighed by ``user_weights`` (users,)."""
-        return self.links.mean_masses(self.rated, user_weights)
+        weights = user_weights / user_weights.sum() / self.links.totals
+        return self.rated.column_sums(weights, len(self.item_ids)) * self.links.scales
 
     @cached_property
     def stranger_link_masses(self: Any) -> Tensor:

@@ -19,6 +19,7 @@ from kmtorch.solvers.box import descend_in_box
 from kmtorch.solvers.sparse import SparseRows
 from kmtorch.solvers.sparse_products import normal_product, strongest_products
 from kmtorch.solvers.sparse_regression import SparseRegression
+from kmtorch.solvers.statistics import row_statistics
 
 # All of these were chosen for NDCG@10 on validation parts of the training sets of seven public data sets at once:
 # ML-100K, ML-1M, ml-latest-small, MovieTweetings, Last.fm, and Steam's purchases and hours.
@@ -37,6 +38,7 @@ POPULARITY_MASS = 1e-4  # Every user has a little of the last taste, so that non
 _CEILING = 1024.0  # Far above any factor. Scaled by it, the unit box is the non-negative orthant.
 _SOURCES = 64  # The most items that lead to one that is folded in.
 _LINK_STEPS = 8
+_FOLDING_SWEEPS = 30
 
 # row_statistics with its rows given: from factors, prior, strength and affine to chunks of matrices and vectors.
 Statistics = Callable[[Tensor, Tensor, None, Tensor], Iterator[tuple[slice, Tensor, Tensor]]]
@@ -52,20 +54,44 @@ def taste_ridge(counts: Tensor) -> Tensor:
     return _TASTE_RIDGE * ((counts + 1) / 30).sqrt()
 
 
-def pair_problems(
-    statistics: Statistics, fixed: Tensor, weights: Tensor, confidence: float, ridge: Tensor
-) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Chunks of rows, with the M (B, K, K) and b (B, K) of each row's least squares p'Mp - 2b'p over all pairs.
+@dataclass(frozen=True)
+class PairProblems:
+    """Each row's least squares p'Mp - 2b'p over all its pairs, seen and unseen, as in iALS.
 
-    Column i has the factors ``fixed[i]`` and the weight ``weights[i]``, times 1 + ``confidence`` where it was seen.
     The unseen pairs need no visit: all rows share their Gram matrix.
     """
-    shared = fixed.T @ (weights[:, None] * fixed)
-    roots = (confidence * weights).sqrt()
-    affine = pad(((1 + confidence) * weights / roots)[:, None], (0, 1))
-    for chunk, M, b in statistics(roots[:, None] * fixed, pad(shared, (0, 0, 0, 1)), None, affine):
-        M.diagonal(dim1=1, dim2=2).add_(ridge[chunk, None])
-        yield chunk, M, b
+
+    table: Tensor
+    prior: Tensor
+    affine: Tensor
+
+    @classmethod
+    def of(cls, fixed: Tensor, weights: Tensor, confidence: float) -> "PairProblems":
+        """Column i has the factors ``fixed[i]`` and the weight ``weights[i]``, times 1 + ``confidence`` if seen."""
+        shared = fixed.T @ (weights[:, None] * fixed)
+        roots = (confidence * weights).sqrt()
+        affine = pad(((1 + confidence) * weights / roots)[:, None], (0, 1))
+        return cls(roots[:, None] * fixed, pad(shared, (0, 0, 0, 1)), affine)
+
+    @classmethod
+    def for_tastes(cls, fixed: Tensor, counts: Tensor) -> "PairProblems":
+        """The problems of the shared tastes, given the other side's factors and its ``counts`` of interactions."""
+        return cls.of(fixed, activity_weights(counts.to(fixed)), CONFIDENCE)
+
+    def chunks(self, statistics: Statistics, ridge: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Chunks of rows, with their M (B, K, K) and b (B, K)."""
+        for chunk, M, b in statistics(self.table, self.prior, None, self.affine):
+            M.diagonal(dim1=1, dim2=2).add_(ridge[chunk, None])
+            yield chunk, M, b
+
+    def tastes_for(self, histories: SparseRows) -> Tensor:
+        """The non-negative factors (B, K) of new rows with these ``histories``."""
+        factors = self.table.new_zeros(len(histories), self.table.shape[1])
+        if factors.numel() == 0:
+            return factors
+        for chunk, M, b in self.chunks(partial(row_statistics, histories), taste_ridge(histories.counts)):
+            factors[chunk] = solve_non_negative(M, b, factors[chunk], _FOLDING_SWEEPS)
+        return factors
 
 
 def solve_non_negative(M: Tensor, b: Tensor, start: Tensor, sweeps: int) -> Tensor:
@@ -91,8 +117,7 @@ def candidate_scales(energy: Tensor) -> Tensor:
 
 def as_pattern(best: Tensor, scores: Tensor, scales: Tensor) -> SparseRows:
     """The result of ``strongest_products`` as rows, with the Gram matrix's own entries."""
-    pointers = torch.arange(len(best) + 1, device=best.device) * best.shape[1]
-    found = SparseRows(pointers, best.flatten(), scores.flatten()).kept(best.flatten() >= 0)
+    found = SparseRows.of_best(best, scores)
     return replace(found, values=found.values / scales[found.columns])
 
 
@@ -125,6 +150,14 @@ def links_to(new: Tensor, by_user: SparseRows, by_item: SparseRows, sources: Ten
 def on_grid(values: Tensor, levels: int) -> Tensor:
     """The nearest multiples of 1 / ``levels`` from 0 to 1."""
     return (values * levels).round().clamp(0, levels) / levels
+
+
+def rounded_links(weights: SparseRows, levels: int) -> tuple[SparseRows, Tensor]:
+    """Each item's links as shares of its strongest, and the weight of that one (items,)."""
+    owners = weights.owners().long()
+    scales = weights.values.new_zeros(len(weights)).scatter_reduce_(0, owners, weights.values, "amax")
+    shares = on_grid(weights.values / scales[owners].clamp_min(1e-30), levels)
+    return replace(weights, values=shares).kept(shares > 0), scales
 
 
 @dataclass(frozen=True)

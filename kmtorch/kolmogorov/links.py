@@ -20,12 +20,14 @@ class Links:
         scales: The weight of each item's strongest link: (items,).
         totals: What each user's weights were divided by, so that all their masses sum to 1: (users,).
         taste_scales: What each shared taste's item factors were divided by, so that the largest is 1: (K,).
+        per_item: The tastes that each item has. With several, item j has the rows from ``per_item * j`` on.
     """
 
     shares: SparseRows
     scales: Tensor
     totals: Tensor
     taste_scales: Tensor
+    per_item: int = 1
 
     @cached_property
     def weights(self) -> SparseRows:
@@ -35,7 +37,7 @@ class Links:
     @cached_property
     def incoming(self) -> SparseRows:
         """Row i lists the items whose tastes item i has, and its share of each."""
-        return self.shares.transposed(len(self.shares))
+        return self.shares.transposed(len(self.shares) // self.per_item)
 
     def shares_of(self, items: Tensor) -> Tensor:
         """The share that each of these ``items`` (B,) has of every item's taste: (B, items)."""
@@ -44,11 +46,6 @@ class Links:
         dense[owners, self.incoming.columns[places]] = self.incoming.values[places]
         return dense
 
-    def mean_masses(self, rated: SparseRows, user_weights: Tensor) -> Tensor:
-        """The mean mass on each item's own taste (items,), with the users weighed by ``user_weights`` (users,)."""
-        weights = user_weights / user_weights.sum() / self.totals
-        return rated.column_sums(weights, len(self.scales)) * self.scales
-
     def to(self, device: torch.device) -> "Links":
-        tensors = (tensor.to(device) for tensor in (self.scales, self.totals, self.taste_scales))
-        return Links(self.shares.to(device), *tensors)
+        moved = {name: getattr(self, name).to(device) for name in ("shares", "scales", "totals", "taste_scales")}
+        return replace(self, **moved)

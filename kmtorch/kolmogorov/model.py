@@ -107,8 +107,11 @@ class FactorModel(ReleasedFactorModel, ReleasedLinkMasses, Recommender, _Argumen
         """The inner product (N,) of each pair of rows of ``tables``."""
         return paired_products(self.tables[0], user_rows, self.tables[1], item_rows)
 
+    def to_predictions(self, scores: Tensor) -> Tensor:
+        return self.scale.to_ratings(scores)
+
     def predict_rows(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
-        return self.scale.to_ratings(self.products(user_rows, item_rows))
+        return self.to_predictions(self.products(user_rows, item_rows))
 
     def item_profiles(self) -> Tensor | None:
         return profiles_of(self)

@@ -1,25 +1,26 @@
 """The Kolmogorov model for ranking: a few shared tastes, and a taste for each item that is held sparsely."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from kmtorch.core.batching import chunks
 from kmtorch.core.errors import InputError
 from kmtorch.kolmogorov import implicit_fitting, storage
-from kmtorch.kolmogorov.implicit_fitting import Mixtures, on_grid
+from kmtorch.kolmogorov.implicit_fitting import Mixtures, PairProblems, on_grid
 from kmtorch.kolmogorov.links import Links
 from kmtorch.kolmogorov.model import KolmogorovModel
 from kmtorch.kolmogorov.scorer import Additions, grown
 from kmtorch.solvers.sparse import SparseRows
 from kmtorch.solvers.sparse_products import add_row_products
-from kmtorch.solvers.statistics import row_statistics
 
 MAX_DENSE = 2**30  # The most entries of theta or psi.
 
-_SWEEPS = 30
+_BYTES_PER_INPUT = 128  # For each interaction, while the users' weights are worked out.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,10 +31,11 @@ class RankingModel(KolmogorovModel):
 
     keeps_values: ClassVar[bool] = True
     format_version: ClassVar[int] = storage.VERSION_FOR_RANKING
+    tastes_per_item: ClassVar[int] = 1
 
     @property
     def n_tastes(self) -> int:
-        return self.item_factors.shape[1] + len(self.item_ids)
+        return self.item_factors.shape[1] + len(self.links.scales)
 
     @property
     def summary(self) -> str:
@@ -42,12 +44,12 @@ class RankingModel(KolmogorovModel):
 
     def taste_masses(self) -> Tensor:
         self._check_dense("theta", len(self.user_ids))
-        own = self.rated.to_dense(len(self.item_ids)) * self.links.scales / self.links.totals[:, None]
-        return torch.cat([self.user_factors, own], 1)
+        everyone = torch.arange(len(self.user_ids), device=self.like.device)
+        return torch.cat([self.user_factors, self.own_masses(everyone)], 1)
 
     def taste_shares(self) -> Tensor:
         self._check_dense("psi", len(self.item_ids))
-        return torch.cat([self.item_factors, self.links.incoming.to_dense(len(self.item_ids))], 1)
+        return torch.cat([self.item_factors, self.links.incoming.to_dense(len(self.links.scales))], 1)
 
     def _check_dense(self, name: str, rows: int) -> None:
         if rows * self.dim > MAX_DENSE:
@@ -56,10 +58,33 @@ class RankingModel(KolmogorovModel):
                 "user_factors, item_factors and links hold the same model compactly."
             )
 
+    def link_inputs(self, user_rows: Tensor) -> SparseRows:
+        """The weight that these known users (B,) give to the items' own tastes, before ``scales`` and ``totals``."""
+        return self.rated.picked(user_rows)
+
+    def own_masses(self, user_rows: Tensor) -> Tensor:
+        """The masses (B, tastes of items) of these known users (B,)."""
+        links = self.links
+        return self.link_inputs(user_rows).to_dense(len(links.scales)) * links.scales / links.totals[user_rows, None]
+
+    def link_masses(self, user_weights: Tensor) -> Tensor:
+        """The mean mass on each taste of an item, with the users weighed by ``user_weights`` (users,)."""
+        links, total = self.links, torch.zeros_like(self.links.scales)
+        weights = user_weights / user_weights.sum() / links.totals
+        for rows in self.runs_of_users():
+            total += self.link_inputs(rows).column_sums(weights[rows], len(total))
+        return total * links.scales
+
+    def runs_of_users(self) -> Iterator[Tensor]:
+        """All users' rows, in runs whose histories fit the memory budget."""
+        mean_length = 1 + len(self.rated.columns) // len(self.rated)
+        for chunk in chunks(len(self.rated), _BYTES_PER_INPUT * mean_length, self.like.device):
+            yield torch.arange(chunk.start, chunk.stop, device=self.like.device)
+
     @cached_property
     def cold_start_link_masses(self) -> Tensor:
         """An unknown user's mass on each item's own taste: (items,)."""
-        return self.links.mean_masses(self.rated, self.cold_start_weights)
+        return self.link_masses(self.cold_start_weights)
 
     def scores(self, user_rows: Tensor, offsets: Tensor) -> Tensor:
         return super().scores(user_rows, offsets).add_(self._link_scores(user_rows))
@@ -69,32 +94,55 @@ class RankingModel(KolmogorovModel):
         return super().products(user_rows, item_rows).add_(self.paired(self._link_scores, user_rows, item_rows))
 
     def _link_scores(self, user_rows: Tensor) -> Tensor:
-        scores = self.like.new_zeros(len(user_rows), len(self.item_ids))
         known_rows = user_rows.clamp_max(len(self.user_ids) - 1)
-        add_row_products(scores, self.rated, known_rows, self.links.weights).div_(self.links.totals[known_rows, None])
+        scores = self._linked(self.link_inputs(known_rows), self.links.totals[known_rows])
         is_unknown = user_rows != known_rows
         if bool(is_unknown.any()):
-            scores[is_unknown] = self.links.shares.column_sums(self.cold_start_link_masses, len(self.item_ids))
+            scores[is_unknown] = self._cold_start_link_scores
         return scores
 
+    @cached_property
+    def _cold_start_link_scores(self) -> Tensor:
+        return self.links.shares.column_sums(self.cold_start_link_masses, len(self.item_ids))
+
+    def _linked(self, inputs: SparseRows, totals: Tensor) -> Tensor:
+        scores = self.like.new_zeros(len(inputs), len(self.item_ids))
+        rows = torch.arange(len(inputs), device=scores.device)
+        return add_row_products(scores, inputs, rows, self.links.weights).div_(totals[:, None])
+
+    def mixture_scores(self, mixtures: Mixtures, inputs: SparseRows) -> Tensor:
+        """theta . psi (B, items) for users with these ``mixtures`` and these ``link_inputs``."""
+        return self._linked(inputs, mixtures.totals).addmm_(mixtures.masses, self.item_factors.T)
+
     def history_scores(self, histories: SparseRows) -> Tensor:
-        mixtures = self._mixtures_for(histories)
-        scores = self.like.new_zeros(len(histories), len(self.item_ids))
-        add_row_products(scores, histories, torch.arange(len(scores), device=scores.device), self.links.weights)
-        return scores.div_(mixtures.totals[:, None]).addmm_(mixtures.masses, self.item_factors.T)
+        return self.mixture_scores(self._mixtures_for(histories), histories)
 
     def item_profiles(self) -> None:
         return None
 
+    @property
+    def taste_factors(self) -> Tensor:
+        """The items' factors (items, K) of the shared tastes, on the scale at which they were learned."""
+        return (self.item_factors * self.links.taste_scales)[:, :-1]
+
+    @property
+    def regression_weights(self) -> SparseRows:
+        """The links, on the scale at which they were learned."""
+        return self.links.weights
+
+    @cached_property
+    def taste_problems(self) -> PairProblems:
+        return PairProblems.for_tastes(self.taste_factors, self.item_support)
+
     def _mixtures_for(self, histories: SparseRows) -> Mixtures:
-        links = self.links
-        items = (self.item_factors * links.taste_scales)[:, :-1]
-        return Mixtures.of(
-            _tastes_for(histories, items, self.item_support), histories, links.taste_scales, links.scales
-        )
+        factors = self.taste_problems.tastes_for(histories)
+        return Mixtures.of(factors, histories, self.links.taste_scales, self.links.scales)
 
     def with_users(self, additions: Additions) -> Self:
-        mixtures = self._mixtures_for(additions.histories)
+        return self.with_mixtures(additions, self._mixtures_for(additions.histories)) if len(additions.users) else self
+
+    def with_mixtures(self, additions: Additions, mixtures: Mixtures) -> Self:
+        """This model with these ``mixtures`` for ``additions.users``."""
         masses = grown(self.user_factors, additions.n_users).index_copy(0, additions.users, mixtures.masses)
         totals = grown(self.links.totals, additions.n_users).index_copy(0, additions.users, mixtures.totals)
         return replace(self, user_factors=masses, links=replace(self.links, totals=totals))
@@ -106,7 +154,7 @@ class RankingModel(KolmogorovModel):
         new = torch.arange(len(self.item_ids), additions.n_items, device=self.like.device)
         audiences = by_item.picked(new)
         users = Mixtures(self.user_factors, links.totals).factors(links.taste_scales)
-        tastes = _tastes_for(audiences, users, rated.counts) / links.taste_scales[:-1]
+        tastes = PairProblems.for_tastes(users, rated.counts).tastes_for(audiences) / links.taste_scales[:-1]
         popularity = audiences.counts[:, None] / self.item_support.max()
         factors = on_grid(torch.cat([tastes, popularity], 1), self.levels)
 
@@ -128,23 +176,12 @@ class RankingModel(KolmogorovModel):
     @classmethod
     def fields_from(cls, stored: storage.Stored) -> dict[str, Any]:
         fields = super().fields_from(stored)
+        n_tastes = cls.tastes_per_item * stored.n_items
         fields["links"] = Links(
-            shares=stored.sparse("link", stored.n_items, "shares"),
-            scales=stored.floats("link_scales", stored.n_items),
+            shares=stored.sparse("link", n_tastes, "shares"),
+            scales=stored.floats("link_scales", n_tastes),
             totals=stored.floats("user_totals", stored.n_users),
             taste_scales=stored.floats("taste_scales", fields["item_factors"].shape[1]),
+            per_item=cls.tastes_per_item,
         )
         return fields
-
-
-def _tastes_for(histories: SparseRows, fixed: Tensor, fixed_counts: Tensor) -> Tensor:
-    """The factors of the shared tastes for each row of ``histories``, given the factors of the other side."""
-    factors = fixed.new_zeros(len(histories), fixed.shape[1])
-    if fixed.shape[1] == 0:
-        return factors
-    weights = implicit_fitting.activity_weights(fixed_counts.to(fixed))
-    ridge = implicit_fitting.taste_ridge(histories.counts)
-    statistics = partial(row_statistics, histories)
-    for chunk, M, b in implicit_fitting.pair_problems(statistics, fixed, weights, implicit_fitting.CONFIDENCE, ridge):
-        factors[chunk] = implicit_fitting.solve_non_negative(M, b, factors[chunk], _SWEEPS)
-    return factors

@@ -12,7 +12,7 @@ from kmtorch.io.files import PathLike
 from kmtorch.kolmogorov import storage
 from kmtorch.kolmogorov.scorer import Scorer
 from kmtorch.kolmogorov.serving import folding
-from kmtorch.kolmogorov.serving.recommending import Recommendation, Recommendations, recommendations
+from kmtorch.kolmogorov.serving.recommending import Recommendation, Recommendations, after_session, recommendations
 from kmtorch.kolmogorov.serving.similarity import Similar, similar_items
 from kmtorch.kolmogorov.serving.unknown_ids import warn_of_unknown_ids
 from kmtorch.kolmogorov.tasks import RANKING
@@ -24,8 +24,8 @@ from kmtorch.ratings.table import Ratings
 class Recommender(Scorer):
     """A trained model of any kind, from ``fit``, ``train`` or ``load``. It is also the base class for your own.
 
-    Its methods are ``predict``, ``recommend``, ``iter_recommendations``, ``similar_items``, ``fold_in``, ``to`` and
-    ``save``. Its ``task`` is rating prediction or ranking.
+    Its methods are ``predict``, ``recommend``, ``recommend_after``, ``iter_recommendations``, ``similar_items``,
+    ``fold_in``, ``to`` and ``save``. Its ``task`` is rating prediction or ranking.
 
     A subclass is a frozen dataclass whose fields are tensors, ``SparseRows`` or plain values, and it writes
     ``history_scores``. A ``Learner`` trains it.
@@ -111,6 +111,29 @@ class Recommender(Scorer):
     ) -> Iterator[Recommendation]:
         """``recommend``, computed a chunk of users at a time."""
         return recommendations(self, users, n, min_support, exclude_rated, candidates, exclude)
+
+    def recommend_after(
+        self,
+        items: Any,
+        n: int = 10,
+        candidates: Any = None,
+        exclude: Any = None,
+        *,
+        min_support: int = 1,
+        exclude_rated: bool = True,
+    ) -> Recommendation:
+        """One ``Recommendation``, for a visitor whom the model has never seen. The model does not change.
+
+        Args:
+            items: The ids of what the visitor has chosen, oldest first. A model of ratings takes them as top ratings.
+                Unknown ones are ignored, with a warning.
+            n: The most items in the list.
+            candidates: List only these items.
+            exclude: Never list these items.
+            min_support: List only items with this many training ratings.
+            exclude_rated: Leave out the visitor's own ``items``.
+        """
+        return after_session(self, items, n, min_support, exclude_rated, candidates, exclude)
 
     def similar_items(self, items: Any = None, n: int = 10, *, min_support: int = 1) -> list[Similar]:
         """A ``Similar`` for each item: the others that the same users choose, and in a model of ratings rate alike.

@@ -50,6 +50,10 @@ class RatingScale:
     def to_probabilities(self, ratings: Tensor) -> Tensor:
         return (ratings - self.zero) / (self.high - self.zero or 1)
 
+    def of_choices(self, counts: Tensor) -> Tensor:
+        """What the model fits for items that were chosen so many times. On a scale of ratings, they are top ones."""
+        return torch.ones_like(counts) if self.rating_range else self.to_probabilities(counts)
+
     def takes_as_top(self, log: Ratings) -> bool:
         """Whether every interaction of this log stands for the highest rating."""
         return self.low < self.high and log.scale == (1, 1)

@@ -5,6 +5,7 @@ one has the row after the last.
 """
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -19,6 +20,7 @@ from kmtorch.kolmogorov import storage
 from kmtorch.kolmogorov.scales import RatingScale
 from kmtorch.kolmogorov.tasks import Task, task_of
 from kmtorch.ratings.ids import IdIndex
+from kmtorch.ratings.table import Events
 from kmtorch.solvers.sparse import SparseRows
 
 
@@ -38,6 +40,7 @@ class Additions:
         n_users: The number of users, with the new ones.
         n_items: The number of items, with the new ones.
         ratings: The added ratings, with their values on the scale that the model fits.
+        events: Gives the rows of their source, with their times, and with the model's rows as users and items.
         rated: Every user's history, with the added ratings.
         users: The rows of the users to fit: the new ones, and on request the known ones who have added ratings.
         histories: The histories of those users, over the items that the model knows already.
@@ -46,6 +49,7 @@ class Additions:
     n_users: int
     n_items: int
     ratings: RatingRows
+    events: Callable[[], Events]
     rated: SparseRows
     users: Tensor
     histories: SparseRows
@@ -102,6 +106,17 @@ class Scorer(ABC):
     def history_scores(self, histories: SparseRows) -> Tensor:
         """A score (B, items) of every item, for B ``histories`` whose columns are items."""
 
+    def session_scores(self, items: Tensor) -> Tensor:
+        """A score (1, items) of every item, for a visitor who has chosen these known ``items`` (N,), oldest first."""
+        counts = Counter(reversed(items.tolist()))
+        columns = items.new_tensor(list(counts)[::-1])
+        values = self.scale.of_choices(self.like.new_tensor(list(counts.values())[::-1]))
+        return self.history_scores(SparseRows(self.rated.pointers.new_tensor([0, len(columns)]), columns, values))
+
+    def to_predictions(self, scores: Tensor) -> Tensor:
+        """From scores to what users are shown: ratings, or for ranking the scores themselves."""
+        return self.scale.to_ratings(scores) if self.task.predicts_values else scores
+
     def scores(self, user_rows: Tensor, offsets: Tensor) -> Tensor:
         """A score (B, items) of every item for these ``user_rows`` (B,), plus ``offsets`` (items,)."""
         known_rows = user_rows.clamp_max(len(self.user_ids) - 1)
@@ -135,8 +150,7 @@ class Scorer(ABC):
             scores = self.scores(rows, no_offsets)
             return torch.cat([scores, scores.mean(1, keepdim=True)], 1)
 
-        scores = self.paired(with_average_item, user_rows, item_rows)
-        return self.scale.to_ratings(scores) if self.task.predicts_values else scores
+        return self.to_predictions(self.paired(with_average_item, user_rows, item_rows))
 
     def paired(self, scores_of: Callable[[Tensor], Tensor], user_rows: Tensor, item_rows: Tensor) -> Tensor:
         """The score (N,) of each pair, from a function that scores all items for some users. A missing column is 0."""

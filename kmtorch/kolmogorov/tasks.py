@@ -1,7 +1,7 @@
 """The two tasks, rating prediction and ranking. A task owns the scale, the metrics, the split and the wording."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -35,7 +35,7 @@ class Task:
         list_length: The length of the lists that are scored unasked, or None.
         headline: The figure by which a run is judged.
         higher_is_better: Whether the headline should rise.
-        default_split: How ``train`` holds data out.
+        default_split: How ``train`` holds data out. Without timestamps, ``temporal`` becomes ``leave_last_out``.
         tie: The most that popularity adds to a score, to settle ties.
         seen_only: The value that marks a pair as seen, without any effect on the scores.
         wording: The words for reports.
@@ -91,6 +91,7 @@ RANKING = Task(
     seen_only=0.0,
     wording=Wording(likes="chooses", liked="chose", prediction="Score", digits=5),
 )
+NEXT_ITEMS = replace(RANKING, default_split="temporal")  # Ranking, for a model that is to be judged on the future.
 TASKS = {task.name: task for task in (RATING, RANKING)}
 
 

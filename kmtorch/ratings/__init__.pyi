@@ -2,6 +2,7 @@ from .reading import read_pairs as read_pairs
 from .reading import read_ratings as read_ratings
 from .splits import fold as fold
 from .splits import k_fold as k_fold
+from .splits import rolling_folds as rolling_folds
 from .splits import split as split
 from .synthetic import Planted as Planted
 from .synthetic import planted_ratings as planted_ratings

@@ -21,11 +21,13 @@ class Held:
         pairs: Whether each pair has a held-out event.
         events: Whether each event of the set's ``repeats`` is held out. None means that pairs go whole.
         note: The cut-off in words, if there is one.
+        beyond: What comes after the held-out part, and is in neither part.
     """
 
     pairs: Mask
     events: Mask | None = None
     note: str = ""
+    beyond: "Held | None" = None
 
     def trained_pairs(self, ratings: Ratings) -> Mask:
         """Whether each pair has an event that is left for training."""
@@ -38,11 +40,13 @@ class Held:
         return _part(ratings, self.trained_pairs(ratings), None if self.events is None else ~self.events)
 
     def held_out_part(self, ratings: Ratings) -> Ratings:
-        pairs = self.pairs
-        if self.events is not None and ratings.repeats is not None:
-            pairs = pairs.copy()
-            pairs[ratings.repeats.rows] = ratings.repeats.count(self.events & _are_real(ratings)) > 0
-        return replace(_part(ratings, pairs, self.events), origin=self.note)
+        pairs, events = self.pairs.copy(), self.events
+        if self.beyond is not None:
+            pairs &= ~self.beyond.pairs
+            events = None if events is None or self.beyond.events is None else events & ~self.beyond.events
+        if events is not None and ratings.repeats is not None:
+            pairs[ratings.repeats.rows] = ratings.repeats.count(events & _are_real(ratings)) > 0
+        return replace(_part(ratings, pairs, events), origin=self.note)
 
 
 def _are_real(ratings: Ratings) -> Mask:

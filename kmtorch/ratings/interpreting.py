@@ -21,7 +21,7 @@ from kmtorch.ratings.table import Ratings
 
 
 def interpret(
-    source: Source, options: ReadOptions, ranks: Ranks = ONE_RANK, keep_events: bool = True
+    source: Source, options: ReadOptions, ranks: Ranks = ONE_RANK, keep_events: Callable[[Ratings], bool] | None = None
 ) -> tuple[Ratings, list[str]]:
     """The ratings of this rank's run of users, and what to warn of."""
     heading = source.heading
@@ -48,7 +48,7 @@ def interpret(
 
     if row_numbers is not None:
         _refuse_duplicates(ratings, row_numbers, rows.place_anywhere)
-    ratings = merge_duplicates(ratings, rule, keep_events)
+    ratings = merge_duplicates(ratings, rule, keep_events is None or keep_events(ratings))
     if ratings.duplicates:
         plural = "s" if ratings.duplicates > 1 else ""
         heading.notes.append(f"{ratings.duplicates:,} duplicate{plural} merged, keeping the {rule}")

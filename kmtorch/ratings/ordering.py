@@ -14,6 +14,10 @@ RUN = 2_000_000  # The ratings in a run, unless that takes more than _MOST_RUNS 
 _MOST_RUNS = 16
 
 
+def number_of_runs(rows: int) -> int:
+    return min(-(-rows // RUN), _MOST_RUNS)
+
+
 def user_bounds(counts: NDArray[np.int64], runs: int) -> NDArray[np.intp]:
     """The first user of each run of about equally many ratings, and then the number of users."""
     ends = counts.cumsum()
@@ -23,7 +27,7 @@ def user_bounds(counts: NDArray[np.int64], runs: int) -> NDArray[np.intp]:
 
 def runs_of_users(ratings: Ratings) -> Iterator[tuple[NDArray[np.intp], NDArray[Any]]]:
     """For each run of users: the rows of its ratings, and keys that sort them by user and then by item."""
-    runs = min(-(-len(ratings) // RUN), _MOST_RUNS)
+    runs = number_of_runs(len(ratings))
     if runs == 1:
         yield np.arange(len(ratings)), _keys(ratings.users, ratings.items, ratings.n_users, ratings.n_items)
     if runs <= 1:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from kmtorch.core.errors import InputError
@@ -95,10 +95,12 @@ def read_ratings(
     return ratings
 
 
-def read_share(source: Any, options: ReadOptions, ranks: Ranks, keep_events: bool = True) -> Ratings:
+def read_share(
+    source: Any, options: ReadOptions, ranks: Ranks, keep_events: Callable[[Ratings], bool] | None = None
+) -> Ratings:
     """``read_ratings`` by several ranks. Each reads a share of the files, and ends up with a run of the users.
 
-    Without ``keep_events``, the rows of a repeated pair are forgotten once they are merged, which saves memory.
+    ``keep_events`` is shown the rows. If it says no, a repeated pair's are forgotten once merged, to save memory.
     """
     ratings, messages = interpret(_source(source, options, ranks), options, ranks, keep_events)
     for message in messages if ranks.index == 0 else ():

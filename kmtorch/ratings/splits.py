@@ -11,7 +11,7 @@ from kmtorch.ratings.holding_out import Held, dealt, shuffled_places, within_use
 from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.repeats import Mask
 from kmtorch.ratings.table import Ratings
-from kmtorch.ratings.time_splits import leave_last_out, temporal
+from kmtorch.ratings.time_splits import leave_last_out, rolling, temporal
 
 
 def _as_set(source: Any) -> Ratings:
@@ -128,3 +128,26 @@ def k_fold(ratings: Ratings | Any, folds: int = 5, seed: int = 0) -> Iterator[tu
     ratings = _as_set(ratings)
     check_integer("folds", folds, 2, max(len(ratings), 2))
     return (fold(ratings, folds, index, seed) for index in range(folds))
+
+
+def rolling_folds(
+    ratings: Ratings | Any, folds: int = 3, fraction: float = 0.1, seed: int = 0
+) -> Iterator[tuple[Ratings, Ratings]]:
+    """Cross-validation in time. Each fold holds out a window, and trains on all that came before it.
+
+    Args:
+        ratings: A rating set with timestamps, or anything that ``read_ratings`` takes.
+        folds: How many windows there are. They follow one another, and the last one ends with the last event.
+        fraction: The share of the events in each window.
+        seed: Divides the ratings that have the very time of a cut-off. In a log they stay together.
+
+    Example:
+        >>> from kmtorch.ratings import rolling_folds
+        >>> log = {"user": ["ann"] * 10, "item": list("abcdefghij"), "time": list(range(10))}
+        >>> [(len(train), test.item_ids) for train, test in rolling_folds(log, 2, 0.2)]
+        [(6, ['g', 'h']), (8, ['i', 'j'])]
+    """
+    ratings = _as_set(ratings)
+    check_integer("folds", folds, 1)
+    cuts = [rolling(ratings, fraction, folds, index, seed) for index in range(folds)]
+    return ((held.training_part(ratings), held.held_out_part(ratings)) for held in cuts)

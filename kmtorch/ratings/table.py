@@ -177,11 +177,7 @@ class Ratings:
 
     def digest(self) -> str:
         """A digest of the whole set, which depends neither on the order of the ratings nor on who holds them."""
-        total = 0
-        for block in blocks(len(self), 1 << 15):
-            pairs = self.users[block].astype(np.uint64) << np.uint64(32) | self.items[block].astype(np.uint64)
-            total += int(_mixed(_mixed(pairs) ^ self.values[block].astype(np.float64).view(np.uint64)).sum())
-        whole = self.ranks.sum(total) % 2**64
+        whole = self.ranks.sum(checksum(self.users, self.items, self.values)) % 2**64
         return hashlib.sha256(json.dumps([self.user_ids, self.item_ids, self.scale, whole]).encode()).hexdigest()
 
     def save(self, path: PathLike) -> None:
@@ -197,6 +193,15 @@ class Ratings:
             users = map(self.user_ids.__getitem__, self.users[block].tolist())
             items = map(self.item_ids.__getitem__, self.items[block].tolist())
             yield from zip(users, items, self.values[block].tolist(), strict=True)
+
+
+def checksum(users: NDArray[np.int32], items: NDArray[np.int32], values: NDArray[Any]) -> int:
+    """A sum of hashes of the rows, which modulo 2^64 does not depend on their order."""
+    total = 0
+    for block in blocks(len(users), 1 << 15):
+        pairs = users[block].astype(np.uint64) << np.uint64(32) | items[block].astype(np.uint64)
+        total += int(_mixed(_mixed(pairs) ^ values[block].astype(np.float64).view(np.uint64)).sum())
+    return total
 
 
 def _mixed(words: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -1,8 +1,11 @@
 """The splits by time. They divide the events, so that nothing from after the cut-off reaches training."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
+from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError
 from kmtorch.core.ranks import Ranks
 from kmtorch.ratings.codes import counts_of, looked_up
@@ -64,6 +67,23 @@ def temporal(ratings: Ratings, fraction: float, seed: int) -> Held:
     return Held(held, events, note)
 
 
+def rolling(ratings: Ratings, fraction: float, folds: int, index: int, seed: int) -> Held:
+    """Fold ``index`` of ``folds`` windows in time, each a ``fraction`` of the events. The last window ends the log."""
+    check_integer("folds", folds, 1)
+    check_integer("fold", index, 0, folds - 1)
+    check_number("the held-out fraction", fraction, 0, 0.99, positive=True)
+    if folds * fraction > 0.99:
+        raise InputError(
+            f"{folds} folds of {fraction:g} of the events leave none to train on. Lower folds or fraction."
+        )
+    held = temporal(ratings, (folds - index) * fraction, seed)
+    if index == folds - 1:
+        return held
+    beyond = temporal(ratings, (folds - index - 1) * fraction, seed)
+    note = f"{held.note.removesuffix(' on')} until {beyond.note.removeprefix('from ').removesuffix(' on')}"
+    return replace(held, note=note, beyond=beyond)
+
+
 def _between_baskets(times: NDArray[np.float64], cut_off: float, count: int, ranks: Ranks) -> float:
     """The first time to hold out of a log: ``cut_off`` or the next, whichever holds out nearer to ``count`` events.
 
@@ -89,3 +109,16 @@ def _some_ties(ratings: Ratings, repeats: Repeats | None, cut_off: float, count:
         tied = np.r_[shuffled[is_tied], repeats.spread(shuffled)[repeats.timestamps == cut_off]]
     (last,) = ratings.ranks.order_statistics(tied, count - 1)
     return shuffled <= last
+
+
+def with_order_as_time(ratings: Ratings) -> Ratings:
+    """A set without timestamps, with each event's place among this rank's rows as its time."""
+    repeats = ratings.valid_repeats()
+    if repeats is None:
+        return replace(ratings, timestamps=np.arange(len(ratings), dtype=float), repeats=None)
+    rows = repeats.per_event(np.arange(len(ratings)))
+    times = np.empty(len(ratings))
+    times[rows] = np.arange(len(rows))
+    repeats = replace(repeats, timestamps=repeats.places.astype(float))
+    times[repeats.rows] = repeats.merged_times()
+    return replace(ratings, timestamps=times, repeats=repeats)

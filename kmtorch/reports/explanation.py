@@ -9,6 +9,7 @@ from string import Template
 from typing import Any
 
 from kmtorch.core.statistics import wilson
+from kmtorch.kolmogorov.explaining.causes import Cause
 from kmtorch.kolmogorov.explaining.explanations import Explanation
 from kmtorch.kolmogorov.explaining.rules import Rule, pooled
 from kmtorch.kolmogorov.explaining.taste_profiles import Taste, describe_tastes, name_tastes
@@ -50,6 +51,16 @@ def _strength(mass: float, average: float) -> str:
     return f"{max(mass / average - 1, 0.01):.0%} stronger than on average"
 
 
+def _ago(seconds: float) -> str:
+    days = int(seconds // 86_400)
+    if days < 2:
+        return ("in the last day", "a day ago")[days]
+    for unit, length in (("years", 365), ("months", 30), ("weeks", 7)):
+        if days >= 2 * length:
+            return f"{days // length} {unit} ago"
+    return "last week" if days >= 7 else f"{days} days ago"
+
+
 @dataclass(frozen=True)
 class Narrator:
     """Writes about a model: ``tastes``, ``rules``, ``because`` and ``reasons`` give a ``Table``; ``page`` joins them.
@@ -75,6 +86,10 @@ class Narrator:
     @property
     def unit(self) -> str:
         return "Event" if self.model.levels == 1 else "Taste"
+
+    @property
+    def _rule_word(self) -> str:
+        return "then" if view_of(self.model).rules_have_direction else "also"
 
     def name(self, item: str) -> str:
         """The item's title, or else its id."""
@@ -107,7 +122,12 @@ class Narrator:
     def rules(self, rules: Sequence[Rule]) -> Table:
         """The rules. Judged ones come with their held-out figures, and the best proven first."""
         verb = self.model.task.wording.likes
-        header = [f"Who {verb}", f"also {verb}", "P(model)", "P(prior)"]
+        header = [
+            f"Who {verb}",
+            f"{self._rule_word} {verb}",
+            "P(model)",
+            "P(prior)",
+        ]
         judged = any(rule.support is not None for rule in rules)
         if judged:
             header += ["Cases", "Confidence, 95% interval", "Base rate", "Lift, at least"]
@@ -143,6 +163,8 @@ class Narrator:
         rows = [
             [f"The user {wording.liked} {self.name(each.item)}", f"{each.contribution:+.3g}"] for each in why.because
         ]
+        if why.causes:
+            rows = [[self._in_words(each), f"{each.contribution:+.3g}"] for each in why.causes]
         typical = self._typical_items()
         for each in why.differences[:_DIFFERENCES]:
             strength = _strength(each.mass, each.average_mass)
@@ -151,12 +173,25 @@ class Narrator:
         if abs(why.generosity) >= 0.005:
             way = "higher" if why.generosity > 0 else "lower"
             notes.append(f"The user rates all items of this quality {abs(why.generosity):.2f} {way}.")
-        if why.because and why.differences:
+        if why.because and why.differences and not why.causes:
             notes.append("Items and tastes are two views of the same gain, so they do not add up together.")
+        if any(each.seconds_ago is not None for each in why.causes):
+            notes.append("Times count back from the end of the training log.")
         if not rows:
             notes.append("Nothing known of this user raises it.")
         notes += self._about_unknown(why)
         return Table(f"Why {self.name(why.item)} for user {why.user}", ("Because", "Adds"), rows, " ".join(notes))
+
+    def _in_words(self, cause: Cause) -> str:
+        when = "before" if cause.seconds_ago is None else _ago(cause.seconds_ago)
+        other = f"{self.name(cause.item or '')}, which the user chose {when}"
+        return {
+            "again": f"The user chose this {when}",
+            "follows": f"It often follows {other}",
+            "with": f"It often goes with {other}",
+            "trending": "It is trending",
+            "popular": "It is popular",
+        }[cause.kind]
 
     def reasons(self, why: Explanation) -> Table:
         """The result of ``explain`` as an exact sum."""
@@ -189,11 +224,13 @@ class Narrator:
         An item's own rules need ``min_support`` ratings of both items.
         """
         model, parts = self.model, resources.files("kmtorch.reports") / "page"
-        own_tastes = " Besides these shared tastes, each item has one of its own, for the users who have chosen it."
+        own_tastes = " Besides these shared tastes, each item has its own, for the users who have chosen it."
+        verb = model.task.wording.likes
         return Template((parts / "report.html").read_text("utf-8")).substitute(
             style=(parts / "report.css").read_text("utf-8"),
             script=(parts / "report.js").read_text("utf-8"),
             sizes=f"{len(model.user_ids):,} users, {len(model.item_ids):,} items, {model.item_factors.shape[1]} tastes",
+            arrow=f"who {verb} the first item {self._rule_word} {verb} the second.",
             own_tastes=own_tastes if view_of(model).has_item_tastes else "",
             data=packed(model, self.name, self._taste_tags, rules, min_support),
             tables="\n".join(map(_on_page, tables)),

@@ -59,6 +59,7 @@ def packed(
     }
     whole = {
         "ranking": not model.task.predicts_values,
+        "directed": view.rules_have_direction,
         "total": len(order),
         "minSupport": min_support,
         "tastes": _tastes(model, profiles, place, taste_names),

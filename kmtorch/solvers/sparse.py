@@ -52,6 +52,12 @@ class SparseRows:
         """Rows of ones, whose values take no memory."""
         return cls(pointers, columns, torch.ones(1, device=columns.device).expand(len(columns)))
 
+    @classmethod
+    def of_best(cls, columns: Tensor, values: Tensor) -> "SparseRows":
+        """From each row's best ``columns`` (rows, k), padded with -1, and their ``values``."""
+        pointers = torch.arange(len(columns) + 1, device=columns.device) * columns.shape[1]
+        return cls(pointers, columns.flatten(), values.flatten()).kept(columns.flatten() >= 0)
+
     def places(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """For every entry of the given rows: its row's position in ``rows``, and its own place among all entries."""
         starts = self.pointers[rows]

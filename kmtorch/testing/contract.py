@@ -9,12 +9,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch.testing import assert_close
 
 from kmtorch.kolmogorov.recommender import Recommender
 from kmtorch.kolmogorov.serving.evaluation import evaluate
 from kmtorch.kolmogorov.serving.rows import rows_of, targets_of
+from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.splits import split
 from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.ratings.table import Ratings
@@ -27,7 +29,9 @@ from kmtorch.training.table import ModelName
 
 @cache
 def _parts() -> tuple[Ratings, Ratings]:
-    return split(planted_ratings(users=120, items=60, dim=4, density=0.5, noise=0.2).ratings, fraction=0.2)
+    ratings = planted_ratings(users=120, items=60, dim=4, density=0.5, noise=0.2).ratings
+    times = np.random.default_rng(0).permutation(len(ratings)).astype(float)
+    return split(replace(ratings, timestamps=times), fraction=0.2)
 
 
 def _expect(holds: Any, promise: str) -> None:
@@ -111,6 +115,15 @@ class ModelContract:
         theirs = grown.scores(grown.user_rows(["newcomer"]).long(), model.like.new_zeros(len(model.item_ids)))
         assert_close(model.history_scores(history), theirs, atol=1e-4, rtol=1e-3)
 
+    def test_a_visitor_gets_the_list_of_a_user_who_is_folded_in(self) -> None:
+        """``recommend_after`` needs no ``fold_in``, and gives the same scores."""
+        model, items = self._trained(), ["item7", "item2", "item30"]
+        (theirs,) = model.fold_in([("visitor", item) for item in items]).recommend("visitor", 5)
+        best = model.recommend_after(items, 5)
+        assert_close(best.scores, theirs.scores, atol=1e-4, rtol=1e-3)
+        _expect(best.known and not set(best.items) & set(items), "a visitor's list must leave out their own items")
+        _expect(model.recommend_after([]).items == model.recommend("nobody")[0].items, "no history is an unknown user")
+
     def test_folding_in_changes_nothing_else(self) -> None:
         """New users and items leave the predictions for known pairs as they were, and count as seen."""
         model, pairs = self._trained(), _parts()[1].pairs()
@@ -124,8 +137,8 @@ class ModelContract:
 
     def test_one_interaction_is_enough(self) -> None:
         """The smallest sets train, and give finite predictions."""
-        for ratings in ([("a", "x", 4)], [("a", "x", 4), ("a", "y", 2), ("b", "x", 5)]):
-            predicted = self._fit(ratings).predict(["a", "b", "nobody"], "x")
+        for ratings in ([("a", "x", 4, 1)], [("a", "x", 4, 1), ("a", "y", 2, 2), ("b", "x", 5, 2)]):
+            predicted = self._fit(read_ratings(ratings, columns=[0, 1, 2, 3])).predict(["a", "b", "nobody"], "x")
             _expect(predicted.isfinite().all(), f"the predictions after training on {ratings} must be finite")
 
     def test_ranking_figures_by_hand(self) -> None:
@@ -170,4 +183,4 @@ class ModelContract:
 def _newcomer() -> Ratings:
     """A user whom no model knows, with the ratings of a known one."""
     ratings = _parts()[0]
-    return replace(ratings.select(ratings.users == 3), user_ids=["newcomer"])
+    return replace(ratings.select(ratings.users == 3), user_ids=["newcomer"], timestamps=None)

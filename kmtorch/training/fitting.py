@@ -1,5 +1,6 @@
 """``kmtorch.fit``, and the run of one recipe under Lightning that it shares with ``kmtorch.train``."""
 
+import logging
 import warnings
 from collections.abc import Callable, Sized
 from dataclasses import replace
@@ -37,7 +38,7 @@ def fit(
     epochs: int | None = None,
     seed: int = 0,
     *,
-    model: Literal["default", "ranking", "compact", "paper"] | None = None,
+    model: Literal["default", "ranking", "sequential", "compact", "paper"] | None = None,
     **options: Any,
 ) -> KolmogorovModel: ...
 @overload
@@ -72,18 +73,22 @@ def fit(
 
     - ``default`` (factors, tastes, levels, anchor): the best model of ratings. With ``dim`` it is ``compact``.
     - ``ranking`` (tastes, links, levels): the Kolmogorov model for top-n lists, from ratings or from a log.
+    - ``sequential`` (tastes, links, followers, levels): the Kolmogorov model of what users do next. It uses order,
+      recency, trends and repeats. Without timestamps, the order of the rows is the order.
     - ``compact`` (lam, mu, shrinkage, relaxed, anchor): exactly ``dim`` events, by default 12, by block descent.
     - ``paper``: ``compact`` as Duan, Ghauch and Kim publish it.
     - Baselines: ``nnm``, with the settings of ``compact``; ``mf``, ``svdpp`` and ``biases`` (lam, lam_bias,
       lam_implicit). For ranking, ``ials`` (lam, confidence), ``ease`` (lam) and ``itemknn`` (neighbours, shrinkage).
+      For what comes next, ``popularity``, ``trending`` (time_scale), ``favourites`` and ``sasrec`` (dim, blocks, heads,
+      length, dropout, negatives, learning_rate, batch_size).
 
     Args:
         ratings: A rating set, or anything that ``read_ratings`` takes.
         dim: Exactly this many events, or a baseline's factors. None leaves it to the model.
         epochs: Exactly this many rounds, unless ``patience`` runs out. None leaves it to the model.
         seed: Decides every random number.
-        model: One of the above, or your own subclass of ``Learner``. By default ``default``, or ``ranking`` for
-            a log.
+        model: One of the above, or your own subclass of ``Learner``. By default ``default``; for a log,
+            ``ranking``; and for a log with timestamps, ``sequential``.
         solver: For block descent: a method of ``solve_bqp``, or a dict with any of bqp, simplex, bqp_options and
             simplex_options.
         start: A model, or its path, to go on from.
@@ -116,7 +121,9 @@ def fit(
         warnings.warn(ratings.caveat, stacklevel=2)
     ratings = as_ratings(ratings)
     if model is None:
-        model, _ = choose_model(ratings, start, settings, solver)
+        model, reason = choose_model(ratings, start, settings, solver)
+        if reason:
+            logging.getLogger("kmtorch").info(f"Training model={model}, since {reason}.")
     recipe = Recipe.build(model, settings, solver, seed, start)
     warn_if_misread(ratings, recipe)
     options = {"enable_progress_bar": progress, **(trainer or {})}

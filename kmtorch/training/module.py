@@ -14,8 +14,10 @@ from kmtorch.kernels.self_check import agree
 from kmtorch.kolmogorov.learning.learner import Progress
 from kmtorch.kolmogorov.learning.observations import Observations
 from kmtorch.kolmogorov.recommender import Recommender
-from kmtorch.kolmogorov.serving.evaluation import likes_in, list_scores, sampled_users
+from kmtorch.kolmogorov.serving.evaluation import likes_in, relevant_in
+from kmtorch.kolmogorov.serving.rows import seen_in_training
 from kmtorch.kolmogorov.tasks import LIST_LENGTH, NDCG, TASKS
+from kmtorch.ratings.timeline import events_digest
 from kmtorch.solvers.candidates import CANDIDATES
 from kmtorch.training.data import HeldOut, RatingsData
 from kmtorch.training.recipe import Recipe
@@ -56,6 +58,7 @@ class RatingModule(lightning.LightningModule):
         self.history: list[dict[str, float]] = []
         self._restored: dict[str, Tensor] = {}
         self._stopped = False
+        self._repeats: Tensor | None = None  # Which held-out pairs are in the training set too.
 
     @property
     def last_epoch(self) -> int:
@@ -68,6 +71,8 @@ class RatingModule(lightning.LightningModule):
 
     def _described(self, digest: str) -> str:
         """The strengths of interactions depend on whether the values are counts or ratings."""
+        if self.learner.uses_events:
+            return f"{digest} {self.data.train.feedback} {events_digest(self.data.train)}"
         return digest if self.learner.task.predicts_values else f"{digest} {self.data.train.feedback}"
 
     @cached_property
@@ -120,16 +125,17 @@ class RatingModule(lightning.LightningModule):
         self._record({f"val_{name}": value for name, value in figures.items()})
 
     def _list_figures(self, held_out: HeldOut) -> dict[str, float]:
-        """Over the users who were trained on and like a held-out item. Without any, the figure to watch is 0."""
+        """Over the users who were trained on and like a held-out item that is new to them. Without any, it is 0."""
         assert self.data.validation is not None
         model = self.learner.snapshot()
         liked = likes_in(model, self.data.validation, None)
-        relevant = (liked & (held_out.users < len(model.user_ids))).nonzero()[:, 0]
-        if len(relevant) == 0:
+        wanted = liked & (held_out.users < len(model.user_ids))
+        if self._repeats is None:
+            self._repeats = seen_in_training(model, held_out.users, held_out.items)
+        wanted &= ~self._repeats
+        if not bool(wanted.any()):
             return {NDCG: 0.0}
-        relevant = relevant[sampled_users(held_out.users[relevant], _RANKED_USERS)]
-        rows, owners = held_out.users[relevant].unique(return_inverse=True)
-        return list_scores(model, rows, owners, held_out.items[relevant], LIST_LENGTH)
+        return relevant_in(model, self.data.validation, wanted, _RANKED_USERS).scores(model, LIST_LENGTH)
 
     def _record(self, values: dict[str, float]) -> None:
         """Tell the loggers and the callbacks. The figures need no reducing, and ``self.log`` takes 1 ms for each."""

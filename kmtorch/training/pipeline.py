@@ -158,7 +158,9 @@ class _Pipeline:
 
     def __init__(self, request: Request, files: RunFiles | None, ranks: Ranks, observer: Observer) -> None:
         self._request, self._files, self._observer = request, files, observer
-        self._recipe, self._data, self._division, self._summary = prepare(request, files, ranks, observer.say)
+        self._recipe, self._data, self._division, self._summary, self._lists = prepare(
+            request, files, ranks, observer.say
+        )
         described = self._recipe.describe()
         self._config = plain(
             {"seed": request.seed, "memory_mb": request.memory_mb, "patience": request.patience}
@@ -201,7 +203,7 @@ class _Pipeline:
         progress: list[Progress] = []
         model = self._fit("last", patience=request.patience, on_ready=self._start, on_done=progress.append)
         release(division.train.total)
-        metrics = figures_of(model, division.train, division.held_out)
+        metrics = figures_of(model, division.train, division.held_out, self._lists)
         if division.held_out is not None:
             self._observer.say(in_words(metrics, warm=request.start is not None))
         return model, metrics, progress[0]

@@ -9,7 +9,6 @@ from kmtorch.core.errors import InputError
 from kmtorch.core.heap import release
 from kmtorch.core.ranks import ONE_RANK, Ranks
 from kmtorch.kolmogorov.recommender import Recommender
-from kmtorch.ratings import splits
 from kmtorch.ratings.options import ReadOptions
 from kmtorch.ratings.reading import as_ratings, read_ratings, read_share
 from kmtorch.ratings.sharding.division import Division, narrowed, without_times
@@ -18,8 +17,9 @@ from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.ratings.table import Ratings
 from kmtorch.training.loading import load
 from kmtorch.training.recipe import Recipe, choose_model, warn_if_misread
-from kmtorch.training.request import DataSettings, Request
+from kmtorch.training.request import SPLITS_BY_TIME, DataSettings, Request
 from kmtorch.training.run_files import RunFiles
+from kmtorch.training.simple_rivals import SimpleLists
 from kmtorch.training.table import MODELS, row_for
 
 Say = Callable[[str], None]
@@ -32,6 +32,7 @@ class Prepared(NamedTuple):
     data: DataSettings
     division: Division
     summary: str
+    lists: SimpleLists | None
 
 
 @contextmanager
@@ -57,22 +58,28 @@ def prepare(request: Request, files: RunFiles | None, ranks: Ranks, say: Say) ->
     recipe = None
     if request.model is not None:  # A mistake in the settings is found before a long read.
         recipe = Recipe.build(request.model, request.settings, request.solver, request.seed, start)
-    ratings = _read(request, ranks)
+    ratings = _read(request, start, ranks)
     say(f"Read {ratings.summary}")
+    reason = ""
     if recipe is None:
-        name, reason = choose_model(ratings, start, request.settings, request.solver)
+        name, reason = choose_model(ratings, start, request.settings, request.solver, _is_shuffled(request.data))
         recipe = Recipe.build(name, request.settings, request.solver, request.seed, start)
-        if reason:
-            say(f"Training model={name}, since {reason}.")
+    data = replace(request.data, split=request.data.split or _default_split(recipe, ratings))
+    by_time = request.validation is None and data.split in SPLITS_BY_TIME
+    if reason:
+        say(f"Training model={recipe.name}{', validated by time' if by_time else ''}, since {reason}.")
     warn_if_misread(ratings, recipe)
 
-    data = replace(request.data, split=request.data.split or recipe.row.task.default_split)
-    held = data.held(ratings, request.seed) if request.validation is None else None
-    # Each step lets go of the last one's columns, since a large set fills most of the memory.
     keep_events = recipe.row.learner.uses_events
+    held = data.held(ratings, request.seed, in_order=keep_events) if request.validation is None else None
+    # The simple lists need the events, so they are counted before those are dropped.
+    lists = SimpleLists.of(ratings, held) if by_time or request.validation is not None else None
+    # Each step lets go of the last one's columns, since a large set fills most of the memory.
     ratings = narrowed(ratings if keep_events else without_times(ratings))
     release(ratings.total)
     division = Division.of(ratings, held, keep_events)
+    if held is not None and division.held_out is not None and len(division.held_out) == 0:
+        raise InputError(f"the split {data.split} holds nothing out here. Raise data.fraction.")
     if request.validation is not None:
         given = request.validation
         held_out = as_ratings(given if isinstance(given, Ratings) else read_ratings(given, **data.reading))
@@ -80,7 +87,16 @@ def prepare(request: Request, files: RunFiles | None, ranks: Ranks, say: Say) ->
         say(f"Read {held_out.summary}")
     elif division.held_out is not None and division.held_out.origin:
         say(f"Held out {len(division.held_out):,} ratings, {division.held_out.origin}.")
-    return Prepared(recipe, data, division, ratings.summary)
+    return Prepared(recipe, data, division, ratings.summary, lists)
+
+
+def _is_shuffled(data: DataSettings) -> bool:
+    return data.split not in (None, "none", *SPLITS_BY_TIME)
+
+
+def _default_split(recipe: Recipe, ratings: Ratings) -> str:
+    split = recipe.row.task.default_split
+    return "leave_last_out" if split == "temporal" and ratings.timestamps is None else split
 
 
 def _as_resumed(request: Request, files: RunFiles | None) -> Request:
@@ -94,7 +110,7 @@ def _as_resumed(request: Request, files: RunFiles | None) -> Request:
     return request
 
 
-def _read(request: Request, ranks: Ranks) -> Ratings:
+def _read(request: Request, start: Recommender | None, ranks: Ranks) -> Ratings:
     source, data = request.source, request.data
     if source is None:
         return planted_ratings(**(data.planted or {})).ratings
@@ -102,6 +118,11 @@ def _read(request: Request, ranks: Ranks) -> Ratings:
         if given := [name for name, value in data.reading.items() if value not in (None, False)]:
             raise InputError(f"{given[0]} is an option of read_ratings, but these ratings have been read already.")
         return as_ratings(source)
-    model_uses_events = request.model is not None and row_for(request.model).learner.uses_events
-    keep_events = model_uses_events or data.split in splits.BY_TIME
+
+    def keep_events(rows: Ratings) -> bool:
+        if data.split in SPLITS_BY_TIME:
+            return True
+        name = request.model or choose_model(rows, start, request.settings, request.solver, _is_shuffled(data))[0]
+        return row_for(name).learner.uses_events
+
     return read_share(source, ReadOptions(**data.reading), ranks if names_files(source) else ONE_RANK, keep_events)

@@ -77,20 +77,34 @@ class Recipe:
 
 
 def choose_model(
-    ratings: Ratings, start: Recommender | None, settings: Collection[str], solver: Solver
+    ratings: Ratings, start: Recommender | None, settings: Collection[str], solver: Solver, shuffled: bool = False
 ) -> tuple[str, str]:
     """The model to train when none is named, and unless it is the default, the reason.
 
     ``settings`` are the names of those that were given. One that only the default model has asks for that model.
+    ``shuffled`` says that the user has named a split which ignores time.
     """
     if start is not None:
         row = next((row for row in MODELS.values() if row.could_have_trained(start)), None)
         if row is None:
             raise InputError(f"the starting model is a {start.kind}. Name its learner as the model.")
         return row.name, "" if row.name == "default" else "the starting model is one"
-    if ratings.feedback == "implicit" and solver is None and _has_settings("ranking", settings):
-        return "ranking", "this is a log"
+    if ratings.feedback == "implicit" and solver is None:
+        is_for_ranking = _has_settings("ranking", settings)
+        if _has_settings("sequential", settings) and not is_for_ranking:
+            return "sequential", "a setting of that model was given"
+        if not settings and not shuffled and _has_several_times(ratings):
+            return "sequential", "this is a log with timestamps"
+        if is_for_ranking:
+            return "ranking", "this is a log"
     return "default", ""
+
+
+def _has_several_times(ratings: Ratings) -> bool:
+    if ratings.timestamps is None:
+        return False
+    first, last = ratings.ranks.min_max(ratings.timestamps)
+    return first < last
 
 
 def _has_settings(name: str, settings: Collection[str]) -> bool:

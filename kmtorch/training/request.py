@@ -11,10 +11,12 @@ from kmtorch.ratings import splits
 from kmtorch.ratings.holding_out import Held
 from kmtorch.ratings.options import ReadOptions
 from kmtorch.ratings.table import Ratings
+from kmtorch.ratings.time_splits import rolling, with_order_as_time
 from kmtorch.training.recipe import Solver
 from kmtorch.training.table import ModelName
 
-_SPLITS = (*splits.METHODS, "kfold", "none")
+_SPLITS = (*splits.METHODS, "kfold", "rolling", "none")
+SPLITS_BY_TIME = (*splits.BY_TIME, "rolling")
 _READ_KEYS = tuple(each.name for each in fields(ReadOptions) if each.name != "needed")
 _SPLIT_KEYS = ("split", "fraction", "folds", "fold", "refit")
 DATA_KEYS = (*_SPLIT_KEYS, *_READ_KEYS, "planted")
@@ -57,10 +59,14 @@ class DataSettings:
         reading, planted = values.pop("reading"), values.pop("planted")
         return values | reading | ({} if planted is None else {"planted": planted})
 
-    def held(self, ratings: Ratings, seed: int) -> Held | None:
-        """What the split holds out."""
+    def held(self, ratings: Ratings, seed: int, in_order: bool) -> Held | None:
+        """What the split holds out. ``in_order`` says that without timestamps, the order of the rows is their order."""
         if self.split in (None, "none"):
             return None
+        if self.split == "leave_last_out" and ratings.timestamps is None and in_order:
+            return splits.held_by(self.split, with_order_as_time(ratings), self.fraction, seed)
+        if self.split == "rolling":
+            return rolling(ratings, self.fraction, self.folds, self.fold, seed)
         if self.split == "kfold":
             return Held(splits.held_in_fold(ratings, self.folds, self.fold, seed))
         return splits.held_by(str(self.split), ratings, self.fraction, seed)

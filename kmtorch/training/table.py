@@ -8,13 +8,21 @@ from kmtorch.baselines.factorisation import Factorisation, FactorSettings
 from kmtorch.baselines.ials import ImplicitAls, ImplicitSettings
 from kmtorch.baselines.item_knn import ItemKnn, KnnSettings
 from kmtorch.baselines.nnm import NonNegative
+from kmtorch.baselines.sasrec import Sasrec, SasrecSettings
+from kmtorch.baselines.simple_lists import Favourites, Popularity, Trending, TrendingSettings
 from kmtorch.core.checks import choose
 from kmtorch.core.errors import InputError
 from kmtorch.kolmogorov.learning.descent import BlockDescent
-from kmtorch.kolmogorov.learning.learner import Learner
+from kmtorch.kolmogorov.learning.learner import Learner, NoSettings
 from kmtorch.kolmogorov.learning.posterior import PosteriorMean
 from kmtorch.kolmogorov.learning.ranking import Ranking
-from kmtorch.kolmogorov.learning.settings import DescentSettings, KolmogorovSettings, RankingSettings
+from kmtorch.kolmogorov.learning.sequential import Sequential
+from kmtorch.kolmogorov.learning.settings import (
+    DescentSettings,
+    KolmogorovSettings,
+    RankingSettings,
+    SequentialSettings,
+)
 from kmtorch.kolmogorov.recommender import Recommender
 from kmtorch.kolmogorov.storage import class_name
 from kmtorch.kolmogorov.tasks import Task
@@ -48,6 +56,7 @@ class ModelRow:
 _ROWS = (
     ModelRow("default", PosteriorMean, KolmogorovSettings()),
     ModelRow("ranking", Ranking, RankingSettings()),
+    ModelRow("sequential", Sequential, SequentialSettings()),
     ModelRow("compact", BlockDescent, DescentSettings(dim=12)),
     ModelRow(
         "paper", BlockDescent, DescentSettings(dim=8, lam=30.0, shrinkage=0.0, relaxed=0.0, anchor="zero"), PAPER_SOLVER
@@ -59,6 +68,10 @@ _ROWS = (
     ModelRow("ials", ImplicitAls, ImplicitSettings()),
     ModelRow("ease", Ease, EaseSettings()),
     ModelRow("itemknn", ItemKnn, KnnSettings()),
+    ModelRow("sasrec", Sasrec, SasrecSettings()),
+    ModelRow("popularity", Popularity, NoSettings()),
+    ModelRow("trending", Trending, TrendingSettings()),
+    ModelRow("favourites", Favourites, NoSettings()),
 )
 MODELS = {row.name: row for row in _ROWS}
 

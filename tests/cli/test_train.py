@@ -120,6 +120,9 @@ def test_a_preset_means_the_same_on_the_command_line_and_in_python():
 @pytest.mark.parametrize("word", [f"{group}={name}" for group in ("solver", "model") for name in presets(group)])
 def test_every_preset_trains(command, word):
     tiny = ("data.planted.users=30", "data.planted.items=12", "trainer.max_epochs=2", "data.refit=false")
+    if word == "model=trending":
+        Path("log.csv").write_text("user,item,time\n" + "".join(f"{k % 7},{k % 11},{k}\n" for k in range(60)))
+        tiny = ("log.csv",)
     command("train", "--out", "run", word, *tiny, *["model.dim=3"] * word.startswith("solver"))
     if word.startswith("model") and MODELS[word.removeprefix("model=")].task.name == "ranking":
         assert 0 < metrics()["val_ndcg@10"] <= 1

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from kmtorch import InputError, read_ratings
-from kmtorch.ratings import split
+from kmtorch.ratings import rolling_folds, split
 
 RULES = ["sum", "last", "first", "mean"]
 
@@ -72,3 +72,12 @@ def test_values_that_were_changed_after_reading_are_never_undone(table):
     with pytest.warns(UserWarning, match="changed after reading"):
         train, _ = split(replace(ratings, values=ratings.values + 10), "temporal")
     assert train.values.min() > 10
+
+
+def test_rolling_folds_train_on_all_before_their_window_and_on_nothing_after(table):
+    for fold, (train, test) in enumerate(rolling_folds(read_ratings(table, duplicates="sum"), 3, 0.2)):
+        start = 60 + 30 * fold
+        assert same(train, table[table.time < start], "sum")
+        assert same(test, table[table.time.between(start, start + 29)], "sum")
+    with pytest.raises(InputError, match="leave none to train on"):
+        rolling_folds(table, 5, 0.2)

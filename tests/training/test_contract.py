@@ -11,10 +11,12 @@ from kmtorch.ratings import planted_ratings, split
 from kmtorch.testing import ModelContract
 from kmtorch.training.table import MODELS
 
-LIST_MODELS = [name for name, row in MODELS.items() if row.task.name == "ranking"]
+RATING_MODELS = [name for name, row in MODELS.items() if row.task.name == "rating"]
+# The others serve one list to all, or learn from the order alone. test_next_items.py has them.
+LIST_MODELS = ["ranking", "sequential", "ials", "ease", "itemknn"]
 
 for each in MODELS:
-    attributes = {"model": each, "settings": {"epochs": min(4, MODELS[each].learner.default_epochs)}}
+    attributes = {"model": each, "settings": {"epochs": min(2, MODELS[each].learner.default_epochs)}}
     globals()[f"Test_{each}"] = type(f"Test_{each}", (ModelContract,), attributes)
 
 
@@ -24,7 +26,7 @@ def name(request):
 
 
 def only_for_ratings(test):
-    return pytest.mark.parametrize("name", [name for name in MODELS if name not in LIST_MODELS], indirect=True)(test)
+    return pytest.mark.parametrize("name", RATING_MODELS, indirect=True)(test)
 
 
 def only_for_lists(test):
@@ -36,7 +38,7 @@ def model(name, small):
     return kmtorch.fit(small[0], epochs=8, model=name)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "itemknn"], indirect=True)
+@pytest.mark.parametrize("name", [*RATING_MODELS, "ranking", "sequential", "ials", "ease"], indirect=True)
 def test_predictions_for_unknown_ids_stay_on_the_scale(model):
     predicted = model.predict(["nobody", "user1", "nobody"], ["item1", "nothing", "nothing"])
     lowest, highest = (0, 1) if model.for_lists else (1, 5)

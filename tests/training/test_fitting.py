@@ -58,17 +58,17 @@ def test_early_stopping(small):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_resumed_run_ends_like_an_unbroken_one(small, tmp_path, name, monkeypatch):
+def test_a_resumed_run_ends_like_an_unbroken_one(timed, tmp_path, name, monkeypatch):
     monkeypatch.setattr("kmtorch.runtime.trainer.PAUSE_PER_SAVE", 0)
     recipe, checkpoint = Recipe.build(name, {}, None, 0), tmp_path / "last.ckpt"
-    unbroken = fit_recipe(recipe, *small, {"max_epochs": 6})
+    unbroken = fit_recipe(recipe, *timed, {"max_epochs": 6})
     with pytest.raises(MemoryError):
-        fit_recipe(recipe, *small, {"max_epochs": 6, "callbacks": [Crash()]}, checkpoint=checkpoint)
+        fit_recipe(recipe, *timed, {"max_epochs": 6, "callbacks": [Crash()]}, checkpoint=checkpoint)
     assert len(torch.load(checkpoint, weights_only=True)["kmtorch"]["history"]) == 3
     for _ in range(2):  # The second time, no round is left.
-        resumed = fit_recipe(recipe, *small, {"max_epochs": 6}, checkpoint=checkpoint, resume=True)
+        resumed = fit_recipe(recipe, *timed, {"max_epochs": 6}, checkpoint=checkpoint, resume=True)
         torch.testing.assert_close(resumed.stored()[0], unbroken.stored()[0], atol=0, rtol=0)
-        assert torch.equal(resumed.predict(*small[1].pairs()), unbroken.predict(*small[1].pairs()))
+        assert torch.equal(resumed.predict(*timed[1].pairs()), unbroken.predict(*timed[1].pairs()))
         assert resumed.info["epochs"] == 6
 
 

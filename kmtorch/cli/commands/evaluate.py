@@ -13,7 +13,14 @@ def run(arguments: Namespace) -> None:
     model = model_for(arguments)
     ratings = ratings_for(model, arguments.ratings, arguments)
     say(f"Read {ratings.summary}")
-    scores = evaluate(model, ratings, k=arguments.k, liked=arguments.liked, min_support=arguments.min_support)
+    scores = evaluate(
+        model,
+        ratings,
+        k=arguments.k,
+        liked=arguments.liked,
+        min_support=arguments.min_support,
+        exclude_rated=not arguments.include_rated,
+    )
     print(json.dumps(scores, indent=2))
     if seen := int(seen_in_training(model, *rows_of(model, ratings)[:2]).sum()):
-        say(f"The model was trained on {seen:,} of these pairs, so these are not held-out figures.")
+        say(f"The model was trained on {seen:,} of these pairs. Unless they are repeats, they are not held-out.")

@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,12 @@ from kmtorch.ratings.table import Ratings
 from kmtorch.runtime.run_folder import check_free
 
 _FEW_USERS = 1000
+_VISITOR = "visitor"
 _COLUMNS = {"user": "string", "rank": "int32", "item": "string", "prediction": "double"}
 
 
 def run(arguments: Namespace) -> None:
-    few = 0 < len(arguments.users) <= _FEW_USERS and arguments.ratings is None
+    few = (arguments.after or 0 < len(arguments.users) <= _FEW_USERS) and arguments.ratings is None
     with torch_only() if few else nullcontext():  # Loading the kernels would take longer than the work.
         _recommend(arguments)
 
@@ -33,6 +35,8 @@ def _recommend(arguments: Namespace) -> None:
     check_integer("--min-support", arguments.min_support)
     if arguments.update and arguments.ratings is None:
         raise InputError("--update needs --ratings FILE.")
+    if arguments.after and arguments.users:
+        raise InputError("give either users or --after, which lists for a visitor.")
     if arguments.out is not None:
         _check_out(arguments.out, arguments.overwrite)
     model = model_for(arguments)
@@ -45,14 +49,12 @@ def _recommend(arguments: Namespace) -> None:
     candidates = _item_lists(arguments.candidates, arguments)
     if isinstance(candidates, dict):
         users = users or list(candidates)
-    lists = model.iter_recommendations(
-        users,
-        arguments.n,
-        candidates,
-        _item_lists(arguments.exclude, arguments),
-        min_support=arguments.min_support,
-        exclude_rated=not arguments.include_rated,
-    )
+    filters = arguments.n, candidates, _item_lists(arguments.exclude, arguments)
+    options: dict[str, Any] = {"min_support": arguments.min_support, "exclude_rated": not arguments.include_rated}
+    if arguments.after:
+        lists = iter([replace(model.recommend_after(arguments.after, *filters, **options), user=_VISITOR)])
+    else:
+        lists = model.iter_recommendations(users, *filters, **options)
     wanted = f"with {arguments.min_support} ratings or more" if candidates is None else "among the candidates"
 
     def rows() -> Iterator[list[Any]]:

@@ -14,3 +14,4 @@ from . import semidefinite as semidefinite
 from . import simplex as simplex
 from . import tabu as tabu
 from . import threads as threads
+from . import transitions as transitions

@@ -48,7 +48,7 @@ def add_rows(
 
 
 @inner
-def _offer(column: int, score: Any, count: int, best: Any, scores: Any) -> None:
+def offer(column: int, score: Any, count: int, best: Any, scores: Any) -> None:
     """Put a column into the sorted list of the ``count`` best, which it is known to enter. Ties go to the lowest."""
     place = count - 1
     while place > 0 and (scores[place - 1] < score or (scores[place - 1] == score and best[place - 1] > column)):
@@ -76,11 +76,11 @@ def _strongest(first: int, step: int, left: Any, rows: Any, right: Any, scales: 
                     score = total[column] * scale[column]
                     total[column] = 0
                     if score > scores[count - 1] or (score == scores[count - 1] and column < chosen[count - 1]):
-                        _offer(column, score, count, chosen, scores)
+                        offer(column, score, count, chosen, scores)
         else:
             for other in range(width):
                 if total[other] * scale[other] > scores[count - 1]:
-                    _offer(other, total[other] * scale[other], count, chosen, scores)
+                    offer(other, total[other] * scale[other], count, chosen, scores)
                 total[other] = 0
     memory[0] = 0  # Numba frees an array after its last use by name, whatever pointers remain.
 

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from kmtorch.core.checks import check_integer
+from kmtorch.kolmogorov.explaining.causes import Cause
 from kmtorch.kolmogorov.explaining.views import view_of
 from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.ratings.ids import id_text
@@ -104,6 +105,7 @@ class Explanation:
         average: The average user's prediction for this item.
         generosity: In a model of ratings, what the user adds to any item of this quality. It is no part of the
             ``differences``, since a taste for everything explains nothing.
+        causes: In the sequential model, the strongest reasons that have to do with time, each a ``Cause``.
 
     Example:
         >>> import kmtorch
@@ -125,6 +127,7 @@ class Explanation:
     differences: list[Difference] = field(default_factory=list)
     average: float | None = None
     generosity: float = 0.0
+    causes: list[Cause] = field(default_factory=list)
 
 
 def explain(model: FactorModel, user: Any, item: Any, n: int = 5, *, ratings: Any = None) -> Explanation:
@@ -167,6 +170,8 @@ def explain(model: FactorModel, user: Any, item: Any, n: int = 5, *, ratings: An
     if int(item_row) < len(model.item_ids):
         particular = view.profiles()[int(item_row)]
     generosity = span * float((masses - averages)[:shared] @ (shares[:shared] - particular))
+    causes = view.causes(user_row, int(item_row), masses * shares)
+    differences = _differences(masses[:shared], averages[:shared], span * particular, n) if known_user else []
     because = []
     if known_user:
         own = model.rated.part(slice(user_row, user_row + 1), masses.device).columns.long()
@@ -181,19 +186,21 @@ def explain(model: FactorModel, user: Any, item: Any, n: int = 5, *, ratings: An
         known_user=known_user,
         known_item=int(item_row) < len(model.item_ids),
         because=because,
-        differences=_differences(masses[:shared], averages[:shared], span * particular, n) if known_user else [],
+        differences=[each for each in differences if each.taste < view.personal_tastes()],
         average=float(model.scale.to_ratings(averages @ shares)),
         generosity=generosity,
+        causes=[causes[k] for k in _leading(masses.new_tensor([cause.contribution for cause in causes]), n)],
     )
 
 
 def _exact_sum(model: FactorModel, masses: Tensor, shares: Tensor) -> list[Reason]:
     span = model.scale.high - model.scale.zero
     shared = model.item_factors.shape[1]
+    per_item = (len(masses) - shared) // len(model.item_ids)
     held = masses.nonzero()[:, 0]
     reasons = []
     for taste, mass, share in zip(held.tolist(), masses[held].tolist(), shares[held].tolist(), strict=True):
-        owner = model.item_ids[taste - shared] if taste >= shared else None
+        owner = model.item_ids[(taste - shared) // per_item] if taste >= shared else None
         reasons.append(Reason(taste, mass, share, mass * share * span, owner))
     return sorted(reasons, key=lambda reason: (-reason.contribution, -reason.mass))
 

@@ -11,6 +11,7 @@ from kmtorch.core.batching import chunks
 from kmtorch.kolmogorov.explaining.shared_tastes import LinkedItems, Pair, SharedTastes
 from kmtorch.kolmogorov.ranking_model import RankingModel
 from kmtorch.kolmogorov.serving.similarity import reliability
+from kmtorch.solvers.sparse import SparseRows
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,7 @@ class LinkedTastes(SharedTastes):
     has_item_tastes: ClassVar[bool] = True
 
     def _average_link_masses(self) -> Tensor:
-        links = self.model.links
-        return links.mean_masses(self.model.rated, torch.ones_like(links.totals))
+        return self.model.link_masses(torch.ones_like(self.model.links.totals))
 
     def average_masses(self) -> Tensor:
         return torch.cat([super().average_masses(), self._average_link_masses()])
@@ -34,8 +34,7 @@ class LinkedTastes(SharedTastes):
         model, shared = self.model, super().user_masses(row)
         if row == len(model.user_ids):
             return torch.cat([shared, model.cold_start_link_masses])
-        strengths = model.rated.part(slice(row, row + 1), shared.device).to_dense(len(model.item_ids))[0]
-        return torch.cat([shared, strengths * model.links.scales / model.links.totals[row]])
+        return torch.cat([shared, model.own_masses(model.item_support.new_tensor([row]))[0]])
 
     def item_shares(self, rows: Tensor) -> Tensor:
         """An unknown item has none of any item's taste."""
@@ -77,12 +76,15 @@ class LinkedTastes(SharedTastes):
         strengths = model.rated.part(slice(user, user + 1), own.device).values
         shared, linked = (self.user_masses(user) * shares).tensor_split([model.item_factors.shape[1]])
         feeding = strengths[:, None] * model.item_factors[own]
-        return linked[own] + feeding @ (shared / feeding.sum(0).clamp_min(1e-12))
+        return linked.view(len(model.item_ids), -1)[own].sum(1) + feeding @ (shared / feeding.sum(0).clamp_min(1e-12))
+
+    def _rule_links(self) -> SparseRows:
+        return self.model.links.weights
 
     def ranked_pairs(self, antecedents: Tensor | None, partners: int, min_support: int) -> list[Pair]:
         """The rules are the strongest links between well-known items."""
         model = self.model
-        links = model.links.weights
+        links = self._rule_links()
         given, then = links.owners().long(), links.columns.long()
         usable = model.item_support >= min_support
         wanted = usable[given] if antecedents is None else torch.isin(given, antecedents)

@@ -35,6 +35,7 @@ class Rule:
             ranking, those who like the antecedent and lacked the consequent in training. None until judged.
         confidence: The share of them who like the consequent. ``interval`` says how sure that is.
         base_rate: The same share among all such users, whatever they think of the antecedent.
+        directed: Whether the consequent comes after the antecedent in time, as in the sequential model's rules.
 
     Example:
         >>> from kmtorch.kolmogorov import Rule
@@ -50,6 +51,7 @@ class Rule:
     support: int | None = None
     confidence: float | None = None
     base_rate: float | None = None
+    directed: bool = False
 
     @property
     def interval(self) -> tuple[float, float] | None:
@@ -101,7 +103,8 @@ def mine_rules(model: FactorModel, n: int = 20, *, item: Any = None, min_support
 
     A rule ranks by how closely the two items rise and fall together over the users, a user's general generosity
     aside, by how much users differ on them, and by how well both are known. An item that everyone likes therefore
-    scores nothing. The ranking model's rules are its strongest links between well-known items.
+    scores nothing. The ranking model's rules are its strongest links between well-known items, and the
+    sequential model's are its strongest transitions, from the earlier item to the later.
 
     Args:
         model: A Kolmogorov model.
@@ -129,9 +132,9 @@ def mine_rules(model: FactorModel, n: int = 20, *, item: Any = None, min_support
     if item is not None:
         pairs = view.ranked_pairs(known_items(model, [item]), n, min_support)
     else:
-        varied = _varied(view.ranked_pairs(None, _PARTNERS, min_support), n)
-        # The rarer like is the surer antecedent.
-        pairs = [(given, then) if priors[given] <= priors[then] else (then, given) for given, then in varied]
+        pairs = _varied(view.ranked_pairs(None, _PARTNERS, min_support), n)
+    if item is None and not view.rules_have_direction:  # The rarer like is the surer antecedent.
+        pairs = [(given, then) if priors[given] <= priors[then] else (then, given) for given, then in pairs]
     antecedents = [model.item_ids[given] for given, _ in pairs]
     consequents = [model.item_ids[then] for _, then in pairs]
     probabilities = conditional(model, consequents, antecedents).tolist()
@@ -139,7 +142,16 @@ def mine_rules(model: FactorModel, n: int = 20, *, item: Any = None, min_support
     for (given, then), probability in zip(pairs, probabilities, strict=True):
         shares = view.item_shares(model.item_support.new_tensor([given, then]))
         exact = bool((shares[0] <= shares[1]).all())
-        rules.append(Rule(model.item_ids[given], model.item_ids[then], probability, priors[then], exact))
+        rules.append(
+            Rule(
+                model.item_ids[given],
+                model.item_ids[then],
+                probability,
+                priors[then],
+                exact,
+                directed=view.rules_have_direction,
+            )
+        )
     return rules
 
 
@@ -195,7 +207,9 @@ def judge_rules(
     judged = []
     for rule in rules:
         given, then = known_items(model, [rule.antecedent, rule.consequent]).tolist()
-        is_fan = _marked(fans[favourites == given], len(user_ids))
+        # The antecedent of a directed rule must come first, so it cannot be a held-out one.
+        earlier = slice(int(test_likes.sum()) if rule.directed else 0, None)
+        is_fan = _marked(fans[earlier][favourites[earlier] == given], len(user_ids))
         likes = _marked(test.users[(test.items == then) & test_likes], len(user_ids))
         if trained is None:
             tested = _marked(test.users[test.items == then], len(user_ids))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.batching import chunks
+from kmtorch.kolmogorov.explaining.causes import Cause
 from kmtorch.kolmogorov.model import KolmogorovModel
 from kmtorch.kolmogorov.serving.rows import as_ratings_for, rows_of
 from kmtorch.kolmogorov.serving.similarity import profiles_of, reliability
@@ -32,6 +33,7 @@ class SharedTastes:
     model: KolmogorovModel
 
     has_item_tastes: ClassVar[bool] = False
+    rules_have_direction: ClassVar[bool] = False  # Whether a rule says what comes next.
 
     def average_masses(self) -> Tensor:
         """The mean over the users of their mass on each taste: (T,)."""
@@ -48,6 +50,14 @@ class SharedTastes:
     def item_shares(self, rows: Tensor) -> Tensor:
         """The shares (B, T) of these items (B,), which may be unknown."""
         return self.model.tables[1][rows]
+
+    def personal_tastes(self) -> int:
+        """How many of the shared tastes, from the first on, say something about the user."""
+        return self.model.item_factors.shape[1]
+
+    def causes(self, user: int, item: int, contributions: Tensor) -> list[Cause]:
+        """The reasons that have to do with time, from what each taste (T,) adds to this prediction."""
+        return []
 
     def linked_items(self) -> LinkedItems:
         nothing = self.model.item_support.new_zeros(0)

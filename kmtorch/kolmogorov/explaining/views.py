@@ -2,12 +2,18 @@
 
 from kmtorch.core.errors import InputError
 from kmtorch.kolmogorov.explaining.linked_tastes import LinkedTastes
+from kmtorch.kolmogorov.explaining.sequence_tastes import SequenceTastes
 from kmtorch.kolmogorov.explaining.shared_tastes import SharedTastes
 from kmtorch.kolmogorov.model import KolmogorovModel
 from kmtorch.kolmogorov.ranking_model import RankingModel
 from kmtorch.kolmogorov.scorer import Scorer
+from kmtorch.kolmogorov.sequential_model import SequentialModel
 
-VIEWS: dict[type, type[SharedTastes]] = {KolmogorovModel: SharedTastes, RankingModel: LinkedTastes}
+VIEWS: dict[type, type[SharedTastes]] = {
+    KolmogorovModel: SharedTastes,
+    RankingModel: LinkedTastes,
+    SequentialModel: SequenceTastes,
+}
 
 
 def as_kolmogorov(model: Scorer) -> KolmogorovModel:

@@ -121,7 +121,8 @@ class Learner(ABC):
 
     def finish(self) -> Recommender:
         """The model as it stands. By default, the entries of ``state`` are its fields."""
-        return self.model_class(**self.common_fields() | self.state)
+        fields: dict[str, Any] = {**self.common_fields(), **self.state}
+        return self.model_class(**fields)
 
     def snapshot(self) -> Recommender:
         """The model between rounds, to validate it. It may skip the last polish of ``finish``."""

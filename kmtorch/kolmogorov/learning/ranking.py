@@ -8,13 +8,14 @@ scaled to sum to 1. Neither scaling changes the order of a user's items.
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from kmtorch.core.randomness import generator_for
 from kmtorch.kolmogorov import implicit_fitting
-from kmtorch.kolmogorov.implicit_fitting import Mixtures, on_grid
+from kmtorch.kolmogorov.implicit_fitting import Mixtures, PairProblems, on_grid, rounded_links
 from kmtorch.kolmogorov.learning.factor_learner import FactorLearner
 from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
 from kmtorch.kolmogorov.learning.observations import Observations
@@ -22,7 +23,7 @@ from kmtorch.kolmogorov.learning.settings import RankingSettings
 from kmtorch.kolmogorov.links import Links
 from kmtorch.kolmogorov.model import FactorModel
 from kmtorch.kolmogorov.ranking_model import RankingModel
-from kmtorch.kolmogorov.tasks import RANKING
+from kmtorch.kolmogorov.tasks import RANKING, Task
 from kmtorch.solvers.quadratic import objective
 from kmtorch.solvers.sparse import SparseRows
 from kmtorch.solvers.sparse_products import normal_product, strongest_products
@@ -36,8 +37,8 @@ _FADED = 1e-6  # A taste whose item factors are all below this is dropped.
 class Ranking(FactorLearner):
     """A round is one step on the links, and one sweep over the users' and the items' tastes."""
 
-    model_class = RankingModel
-    task = RANKING
+    model_class: ClassVar[type[RankingModel]] = RankingModel
+    task: ClassVar[Task] = RANKING
     kind = "km"
     default_epochs = 7
 
@@ -56,8 +57,7 @@ class Ranking(FactorLearner):
         items = uniform.to(data.like) ** 4 * ((data.by_item.counts[:, None] + 1) / data.n_users).sqrt()
         if self.start is not None:
             self.start = self.start.fold_in(data.ratings).to(data.like.device)
-            learned = self.start.item_factors * self.start.links.taste_scales
-            learned = learned[self.start.item_rows(data.ratings.item_ids), :-1][:, : self.settings.tastes]
+            learned = self.start.taste_factors[self.start.item_rows(data.ratings.item_ids), : self.settings.tastes]
             items[:, : learned.shape[1]] = learned
         self.state = {"user": data.like.new_zeros(data.n_users, self.settings.tastes), "item": items}
 
@@ -105,7 +105,7 @@ class Ranking(FactorLearner):
         if self.start is None:
             return None
         rows = self.start.item_rows(self.data.ratings.item_ids)
-        return self.start.links.weights.at(rows[pattern.owners()], rows[pattern.columns]).to(self.data.like)
+        return self.start.regression_weights.at(rows[pattern.owners()], rows[pattern.columns]).to(self.data.like)
 
     @cached_property
     def _regression(self) -> SparseRegression:
@@ -127,6 +127,10 @@ class Ranking(FactorLearner):
 
     def _solve_users(self, users: Tensor, items: Tensor, sweeps: int) -> None:
         _solve_side(self.data.by_user, users, self.user_ridge, items, self.item_weights, sweeps)
+
+    def settle_users(self, users: Tensor, items: Tensor) -> None:
+        """Fit the ``users`` to the final ``items``, in place, more closely than a round does."""
+        self._solve_users(users, items, 4 * _SWEEPS)
 
     def _solve_items(self) -> None:
         users, items = self.state["user"], self.state["item"]
@@ -150,28 +154,36 @@ class Ranking(FactorLearner):
         """The losses of the links and of the tastes, less those of predicting nothing."""
         return self._regression.objective(self._estimate) + self.state["taste_loss"]
 
-    def snapshot(self) -> FactorModel:
-        return self._model(settle_users=False)
-
-    def finish(self) -> FactorModel:
-        return self._model(settle_users=True)
-
-    def _model(self, settle_users: bool) -> RankingModel:
-        """With ``settle_users``, they are fitted once more, to the rounded items, as ``fold_in`` fits a newcomer."""
-        levels = self.settings.levels
+    def living_tastes(self) -> tuple[Tensor, Tensor]:
+        """The users' and the items' factors of the tastes that have not faded, the heaviest first."""
         users, items = self.factors()
         heights = items.amax(0)
         order = (users.sum(0) * heights).argsort(descending=True, stable=True)
         order = order[heights[order] > _FADED]
-        users = users[:, order]
+        return users[:, order], items[:, order]
+
+    def link_weights(self) -> SparseRows:
+        """The regression of each item on the items that lead to it, as it stands."""
+        return self._regression.matrix(self._estimate.weights)
+
+    def snapshot(self) -> FactorModel:
+        return self._model(settle=False)
+
+    def finish(self) -> FactorModel:
+        return self._model(settle=True)
+
+    def _model(self, settle: bool) -> RankingModel:
+        """With ``settle``, the users are fitted once more, to the rounded items, as ``fold_in`` fits a newcomer."""
+        levels = self.settings.levels
+        users, items = self.living_tastes()
         popularity = self.data.by_item.counts[:, None]
-        items = torch.cat([items[:, order], popularity / popularity.max()], 1)
+        items = torch.cat([items, popularity / popularity.max()], 1)
         taste_scales = items.amax(0)
         likes = on_grid(items / taste_scales, levels)
-        if settle_users and len(order):
-            self._solve_users(users, (likes * taste_scales)[:, :-1], 4 * _SWEEPS)
+        if settle and users.shape[1]:
+            self.settle_users(users, (likes * taste_scales)[:, :-1])
 
-        shares, link_scales = _rounded_links(self._regression.matrix(self._estimate.weights), levels)
+        shares, link_scales = rounded_links(self.link_weights(), levels)
         interactions = self.data.whole()
         mixtures = Mixtures.of(users, interactions, taste_scales, link_scales)
         links = Links(shares, link_scales, mixtures.totals, taste_scales)
@@ -183,18 +195,9 @@ def _solve_side(
 ) -> Tensor:
     """Improve ``rows`` in place. Returns the loss (rows,) of those that this rank solved for, and 0 for the others."""
     losses = rows.new_zeros(len(rows))
-    for chunk, M, b in implicit_fitting.pair_problems(
-        interactions.statistics, fixed, weights, implicit_fitting.CONFIDENCE, ridge
-    ):
+    problems = PairProblems.of(fixed, weights, implicit_fitting.CONFIDENCE)
+    for chunk, M, b in problems.chunks(interactions.statistics, ridge):
         rows[chunk] = implicit_fitting.solve_non_negative(M, b, rows[chunk], sweeps)
         losses[chunk] = objective(M, b, rows[chunk])
     interactions.settle(rows)
     return losses
-
-
-def _rounded_links(weights: SparseRows, levels: int) -> tuple[SparseRows, Tensor]:
-    """Each item's links as shares of its strongest, and the weight of that one (items,)."""
-    owners = weights.owners().long()
-    scales = weights.values.new_zeros(len(weights)).scatter_reduce_(0, owners, weights.values, "amax")
-    shares = on_grid(weights.values / scales[owners].clamp_min(1e-30), levels)
-    return replace(weights, values=shares).kept(shares > 0), scales

@@ -84,3 +84,14 @@ class RankingSettings:
         check_integer("tastes", self.tastes, 1, MAX_DIM)
         check_integer("links", self.links, 1, MAX_LINKS)
         check_integer("levels", self.levels, 1, 64)
+
+
+@dataclass(frozen=True)
+class SequentialSettings(RankingSettings):
+    """The sequential model. ``followers`` is the most items that can follow an item. The rest is as for ranking."""
+
+    followers: int = 96
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_integer("followers", self.followers, 1, MAX_LINKS)

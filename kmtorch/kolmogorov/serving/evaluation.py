@@ -1,6 +1,8 @@
 """Scoring a model on held-out ratings."""
 
 import math
+import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,7 +12,7 @@ from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError
 from kmtorch.kolmogorov.scorer import Scorer
 from kmtorch.kolmogorov.serving.recommending import top_items
-from kmtorch.kolmogorov.serving.rows import as_ratings_for, rows_of
+from kmtorch.kolmogorov.serving.rows import as_ratings_for, rows_of, seen_in_training
 from kmtorch.kolmogorov.serving.unknown_ids import warn_of_unknown_ids
 from kmtorch.ratings import metrics
 from kmtorch.ratings.table import Ratings
@@ -36,19 +38,41 @@ def likes_in(model: Scorer, ratings: Ratings, liked: float | None) -> Tensor:
     return values >= liking_threshold(model, liked)
 
 
-def list_scores(
-    model: Scorer, rows: Tensor, owners: Tensor, items: Tensor, k: int, min_support: int = 1, popular: bool = False
-) -> dict[str, float]:
-    """Precision, recall, NDCG and coverage of the top ``k`` of the users ``rows`` (R,).
+@dataclass(frozen=True)
+class Relevant:
+    """What R users went on to like: the ``items`` (N,) of the users at the places ``owners`` (N,) in ``rows`` (R,)."""
 
-    The relevant pairs are the ``items`` (N,) of the users at the places ``owners`` (N,). Each user has at least one.
-    """
-    lists = torch.cat([best for _, best in top_items(model, rows, k, min_support, popular=popular)])
-    width = len(model.item_ids) + 2  # A list's padding and an unknown item both need a key of their own.
-    listed = torch.arange(len(rows), device=rows.device)[:, None] * width + lists + 1
-    hits = torch.isin(listed, owners * width + items + 1)
-    scores = {f"{name}@{k}": float(each.mean()) for name, each in metrics.ranking(hits, owners.bincount(), k).items()}
-    return scores | {f"coverage@{k}": len(lists[lists >= 0].unique()) / len(model.item_ids)}
+    rows: Tensor
+    owners: Tensor
+    items: Tensor
+
+    def figures(
+        self, model: Scorer, k: int, min_support: int = 1, exclude_rated: bool = True, popular: bool = False
+    ) -> tuple[dict[str, Tensor], float]:
+        """Each user's figures (R,) for their top ``k``, and the share of all items that are in some list."""
+        lists = torch.cat([best for _, best in top_items(model, self.rows, k, min_support, exclude_rated, popular)])
+        width = len(model.item_ids) + 2  # A list's padding and an unknown item both need a key of their own.
+        listed = torch.arange(len(self.rows), device=lists.device)[:, None] * width + lists + 1
+        hits = torch.isin(listed, self.owners * width + self.items + 1)
+        return metrics.ranking(hits, self.owners.bincount(), k), len(lists[lists >= 0].unique()) / len(model.item_ids)
+
+    def scores(self, model: Scorer, k: int, *, intervals: bool = False, **options: Any) -> dict[str, float]:
+        """The means of ``figures``, and the coverage."""
+        per_user, coverage = self.figures(model, k, **options)
+        scores = {f"{name}@{k}": float(each.mean()) for name, each in per_user.items()} | {f"coverage@{k}": coverage}
+        for name, each in per_user.items() if intervals else ():
+            scores[f"{name}@{k}_low"], scores[f"{name}@{k}_high"] = metrics.interval(each)
+        return scores
+
+
+def relevant_in(model: Scorer, ratings: Ratings, wanted: Tensor, max_users: int | None) -> Relevant:
+    """The ratings whose ``wanted`` flags (N,) are set, of at most ``max_users`` users."""
+    places = wanted.nonzero()[:, 0]
+    raters = torch.from_numpy(ratings.users).to(places.device)
+    places = places[sampled_users(raters[places], max_users)]
+    fans, owners = raters[places].unique(return_inverse=True)
+    items = model.item_rows(ratings.item_ids)[torch.from_numpy(ratings.items).to(places.device)[places]]
+    return Relevant(model.user_rows(ratings.user_ids)[fans], owners, items)
 
 
 def sampled_users(users: Tensor, most: int | None) -> Tensor:
@@ -66,24 +90,27 @@ def evaluate(
     liked: float | None = None,
     min_support: int = 1,
     max_users: int | None = None,
+    exclude_rated: bool = True,
 ) -> dict[str, float]:
     """Score a model on held-out ratings.
 
     Args:
         model: Any trained model.
         ratings: A rating set, or anything that ``read_ratings`` takes.
-        k: Also score each user's top ``k`` among all the items that they have not rated. For ranking
-            it is 10 by default.
+        k: Also score each user's top ``k`` among all items. For ranking it is 10 by default.
         liked: The lowest rating that makes an item relevant. By default three quarters up the scale, and in a log
             every interaction.
         min_support: Rank only items with this many training ratings.
         max_users: Score the lists of at most this many users, evenly spaced.
+        exclude_rated: Score only items that are new to the user: the training items are neither listed nor relevant.
+            With False, repeats count too.
 
     Returns:
         The counts ``ratings``, ``unknown_user_ratings`` and ``unknown_item_ratings``. For a model of ratings, ``rmse``
-        and ``mae`` in their own units. With ``k``: ``precision@k``, ``recall@k``, ``ndcg@k`` and ``coverage@k``, the
-        share of all items that are in some list; the same for the most rated items, with the prefix ``popularity_``;
-        and the count ``ranked_users``.
+        and ``mae`` in their own units. With ``k``: ``precision@k``, ``recall@k``, ``ndcg@k``, ``map@k``, ``mrr@k`` and
+        ``hit_rate@k``, each with a 95% interval over users as in ``ndcg@k_low`` and ``ndcg@k_high``; ``coverage@k``,
+        the share of all items that are in some list; the figures of the most rated items, with the prefix
+        ``popularity_``; and the counts ``ranked_users`` and ``repeat_ratings``, the pairs that training had too.
 
     Example:
         >>> import kmtorch
@@ -105,14 +132,22 @@ def evaluate(
         return scores
     check_integer("k", k, 1)
     check_integer("max_users", 1 if max_users is None else max_users, 1)
-    relevant = likes_in(model, ratings, liked).nonzero()[:, 0]
-    if len(relevant) == 0:
+    likes = likes_in(model, ratings, liked)
+    if not bool(likes.any()):
         threshold = liking_threshold(model, liked)
         raise InputError(f"no rating reaches {threshold:g}, so there is nothing to rank. Lower liked.")
-    raters = torch.from_numpy(ratings.users).to(users.device)
-    relevant = relevant[sampled_users(raters[relevant], max_users)]
-    fans, owners = raters[relevant].unique(return_inverse=True)
-    rows = model.user_rows(ratings.user_ids)[fans]
-    scores |= list_scores(model, rows, owners, items[relevant], k, min_support)
-    popularity = list_scores(model, rows, owners, items[relevant], k, min_support, popular=True)
-    return scores | {f"popularity_{name}": value for name, value in popularity.items()} | {"ranked_users": len(rows)}
+    repeats = seen_in_training(model, users, items)
+    scores["repeat_ratings"] = int(repeats.sum())
+    if exclude_rated and bool((likes & ~repeats).any()):
+        likes &= ~repeats
+    elif exclude_rated:
+        warnings.warn(
+            "the model was trained on every pair that is liked, so no list has one. Set exclude_rated=False.",
+            stacklevel=2,
+        )
+    relevant = relevant_in(model, ratings, likes, max_users)
+    options: dict[str, Any] = {"min_support": min_support, "exclude_rated": exclude_rated}
+    scores |= relevant.scores(model, k, intervals=True, **options)
+    popularity = relevant.scores(model, k, popular=True, **options)
+    scores |= {f"popularity_{name}": value for name, value in popularity.items()}
+    return scores | {"ranked_users": len(relevant.rows)}

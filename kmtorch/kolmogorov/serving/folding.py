@@ -1,7 +1,9 @@
 """Adding users and items to a trained model from a few ratings each. The model's scorer fits their rows."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -9,7 +11,8 @@ import torch
 from kmtorch.kolmogorov.scorer import Additions, RatingRows, Scorer
 from kmtorch.kolmogorov.serving.rows import as_ratings_for, rows_of, targets_of
 from kmtorch.ratings.ids import IdIndex
-from kmtorch.ratings.table import Ratings
+from kmtorch.ratings.table import Events, Ratings
+from kmtorch.ratings.timeline import all_events
 from kmtorch.solvers.sparse import SparseRows
 
 Model = TypeVar("Model", bound=Scorer)
@@ -25,11 +28,11 @@ def fold_in(model: Model, source: Any, update: bool = False) -> Model:
         ratings = _of_known_items(model, ratings)
     user_ids = model.user_ids + _new(ratings.user_ids, model.user_index)
     item_ids = model.item_ids + _new(ratings.item_ids, model.item_index)
-    users, items, _ = rows_of(replace(model, user_ids=user_ids, item_ids=item_ids), ratings)
+    larger = replace(model, user_ids=user_ids, item_ids=item_ids)
+    users, items, _ = rows_of(larger, ratings)
     added = RatingRows(users, items, targets_of(model, ratings))
-    additions = _additions(model, added, len(user_ids), len(item_ids), update)
-    if len(additions.users):
-        model = model.with_users(additions)
+    additions = _additions(model, added, partial(_events, larger, ratings), len(user_ids), len(item_ids), update)
+    model = model.with_users(additions)
     if len(item_ids) > len(model.item_ids):
         model = model.with_items(additions)
     return replace(model, user_ids=user_ids, item_ids=item_ids, rated=additions.rated)
@@ -50,7 +53,15 @@ def _of_known_items(model: Scorer, ratings: Ratings) -> Ratings:
     return ratings.select((model.item_index.rows(ratings.item_ids) >= 0)[ratings.items])
 
 
-def _additions(model: Scorer, added: RatingRows, n_users: int, n_items: int, update: bool) -> Additions:
+def _events(larger: Scorer, ratings: Ratings) -> Events:
+    events = all_events(ratings)
+    users, items = larger.user_index.rows(ratings.user_ids), larger.item_index.rows(ratings.item_ids)
+    return events._replace(users=users[events.users], items=items[events.items])
+
+
+def _additions(
+    model: Scorer, added: RatingRows, events: Callable[[], Events], n_users: int, n_items: int, update: bool
+) -> Additions:
     old_users, old_items, seen_only = len(model.user_ids), len(model.item_ids), model.task.seen_only
     values = added.values.to(model.rated.values.dtype)
     users = added.users.long().unique()
@@ -65,4 +76,4 @@ def _additions(model: Scorer, added: RatingRows, n_users: int, n_items: int, upd
         rated = SparseRows.pattern(rated.pointers, rated.columns)
     histories = rated.picked(users)
     histories = histories.kept((histories.columns < old_items) & (histories.values != seen_only))
-    return Additions(n_users, n_items, added, rated, users, histories)
+    return Additions(n_users, n_items, added, events, rated, users, histories)

@@ -25,8 +25,11 @@ class ItemLists:
     rows: Tensor | None
 
     @classmethod
-    def of(cls, name: str, source: Any, model: Scorer, users: list[str]) -> "ItemLists":
-        """From ids, a mapping of users to ids, a table of pairs, or the path of a file of either form."""
+    def of(cls, name: str, source: Any, model: Scorer, users: list[str] | None) -> "ItemLists":
+        """From ids, a mapping of users to ids, a table of pairs, or the path of a file of either form.
+
+        ``users`` is None for a visitor, who has no id.
+        """
         if isinstance(source, os.PathLike):
             source = read_item_lists(source)
         elif isinstance(source, Ratings):
@@ -45,6 +48,8 @@ class ItemLists:
         table = SparseRows.pattern(lengths.cumsum(0), items).kept(known)
         if not per_user:
             return cls(table, None)
+        if users is None:
+            raise InputError(f"a visitor has no id, so {name} must be one list of items, and not a list for each user.")
         owners = [id_text(user) for user in source]
         if owners and not {*users, *model.user_ids}.intersection(owners):
             raise InputError(f"{name} is given per user, but names no known user (first: {owners[0]!r}).")
@@ -56,6 +61,14 @@ class ItemLists:
         marks = torch.zeros(len(rows), n_items, dtype=torch.bool, device=rows.device)
         marks[self.items.entries(rows)] = True
         return marks
+
+
+def known_rows(model: Scorer, name: str, ids: list[Any]) -> Tensor:
+    """The rows of these items, without the unknown ones, of which a warning tells."""
+    rows = model.item_rows(ids)
+    known = rows < len(model.item_ids)
+    _warn_of_unknown(name, ids, known)
+    return rows[known]
 
 
 def _is_rows(source: Any) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 from kmtorch.core.batching import chunks
 from kmtorch.core.checks import check_integer
 from kmtorch.kolmogorov.scorer import Scorer
-from kmtorch.kolmogorov.serving.item_lists import ItemLists
+from kmtorch.kolmogorov.serving.item_lists import ItemLists, known_rows
 from kmtorch.kolmogorov.serving.unknown_ids import warn_of_unknown_ids
 from kmtorch.ratings.ids import id_list, id_text
 
@@ -21,10 +21,10 @@ class Recommendation:
     """One user's list, from a model's ``recommend``.
 
     Attributes:
-        user: The user's id.
+        user: The user's id. It is empty for a visitor.
         items: Item ids, the best first.
         ratings: The prediction for each: a rating, or for ranking a score. ``scores`` is the same list.
-        known: If not, the user is taken to be an average one.
+        known: Whether the model knows the user, or any item of the visitor. If not, they get an average user's list.
 
     Example:
         >>> import kmtorch
@@ -88,24 +88,55 @@ def top_items(
     Of two items with equal predictions, the more often rated comes first. With ``popular``, nothing else counts.
     """
     check_integer("n", n, 1)
-    check_integer("min_support", min_support)
-    support = model.item_support.to(model.like)
-    n_items = len(support)
-    bonus = support if popular else model.task.tie * support.log1p() / support.max().log1p().clamp_min(1)
-    bonus = bonus.masked_fill(support < min_support, -torch.inf)
-    for chunk in chunks(len(rows), support.nbytes, support.device):
+    bonus = _bonus(model, min_support, popular)
+    for chunk in chunks(len(rows), bonus.nbytes, bonus.device):
         part = rows[chunk].long()
         scores = bonus.repeat(len(part), 1) if popular else model.scores(part, bonus)
         if exclude_rated:
             known = (part < len(model.user_ids)).nonzero()[:, 0]
             owner, rated = model.rated.entries(part[known])
             scores[known[owner], rated] = -torch.inf
-        if candidates is not None:
-            scores.masked_fill_(~candidates.marks(chunk, n_items), -torch.inf)
-        if exclude is not None:
-            scores.masked_fill_(exclude.marks(chunk, n_items), -torch.inf)
-        best = scores.topk(min(n, n_items))
-        yield chunk, best.indices.masked_fill(best.values == -torch.inf, -1)
+        yield chunk, _best(scores, n, chunk, candidates, exclude)
+
+
+def _bonus(model: Scorer, min_support: int, popular: bool = False) -> Tensor:
+    """What each item's popularity adds to its score (items,). It rules out the items below ``min_support``."""
+    check_integer("min_support", min_support)
+    support = model.item_support.to(model.like)
+    bonus = support if popular else model.task.tie * support.log1p() / support.max().log1p().clamp_min(1)
+    return bonus.masked_fill(support < min_support, -torch.inf)
+
+
+def _best(scores: Tensor, n: int, chunk: slice, candidates: ItemLists | None, exclude: ItemLists | None) -> Tensor:
+    """The columns of the highest ``scores``, which are overwritten."""
+    n_items = scores.shape[1]
+    if candidates is not None:
+        scores.masked_fill_(~candidates.marks(chunk, n_items), -torch.inf)
+    if exclude is not None:
+        scores.masked_fill_(exclude.marks(chunk, n_items), -torch.inf)
+    best = scores.topk(min(n, n_items))
+    return best.indices.masked_fill(best.values == -torch.inf, -1)
+
+
+def after_session(
+    model: Scorer, items: Any, n: int, min_support: int, exclude_rated: bool, candidates: Any, exclude: Any
+) -> Recommendation:
+    """The list for a visitor. Nothing here goes through the users or their interactions."""
+    check_integer("n", n, 1)
+    rows = known_rows(model, "the history", id_list(items))
+    if len(rows):
+        scores = model.session_scores(rows)
+    else:
+        scores = model.scores(rows.new_tensor([len(model.user_ids)]).long(), model.like.new_zeros(len(model.item_ids)))
+    ranked = scores + _bonus(model, min_support)
+    if exclude_rated:
+        ranked[0, rows] = -torch.inf
+    allowed = None if candidates is None else ItemLists.of("candidates", candidates, model, None)
+    barred = None if exclude is None else ItemLists.of("exclude", exclude, model, None)
+    best = _best(ranked, n, slice(0, 1), allowed, barred)[0]
+    best = best[best >= 0]
+    ids = [model.item_ids[item] for item in best.tolist()]
+    return Recommendation("", ids, model.to_predictions(scores[0, best]).tolist(), known=len(rows) > 0)
 
 
 def recommendations(

@@ -36,11 +36,15 @@ def rows_of(model: Scorer, ratings: Ratings) -> RatingRows:
 
 def seen_in_training(model: Scorer, users: Tensor, items: Tensor) -> Tensor:
     """Whether the model was trained on each pair of rows."""
-    width = len(model.item_ids) + 1
-    trained = (model.rated.owners().long() * width + model.rated.columns).sort().values
-    keys = users.long() * width + items
-    places = torch.searchsorted(trained, keys).clamp_max(len(trained) - 1)
-    return trained[places] == keys
+    if len(users) == 0:
+        return torch.zeros_like(users, dtype=torch.bool)
+    wanted, places = (users.long() << 32 | items).unique(return_inverse=True)
+    seen = torch.zeros_like(wanted, dtype=torch.bool)
+    for rows, part in model.rated.pieces(users.device):
+        keys = (part.owners().long() + rows.start) << 32 | part.columns
+        found = torch.searchsorted(wanted, keys).clamp_max_(len(wanted) - 1)
+        seen[found[wanted[found] == keys]] = True
+    return seen[places]
 
 
 def targets_of(model: Scorer, ratings: Ratings) -> Tensor:

@@ -48,9 +48,14 @@ def looks_like_serial(cell: str) -> bool:
     return re.fullmatch(r"[2-7]\d{4}([.,]\d*)?", cell) is not None
 
 
+def is_date(seconds: float) -> bool:
+    """A small number is more likely a count of steps than a moment in 1970."""
+    return 1e7 < abs(seconds) < 6e10
+
+
 def in_words(seconds: float) -> str:
-    """A timestamp as a date. A small number is more likely a count of steps than a moment in 1970."""
-    if not 1e7 < abs(seconds) < 6e10:
+    """A timestamp as a date, if it is one."""
+    if not is_date(seconds):
         return f"{seconds:.15g}"
     return f"{np.datetime64(int(seconds), 's')} UTC".replace("T", " ", 1)
 

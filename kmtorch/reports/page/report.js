@@ -82,7 +82,7 @@ function showItem(item) {
   const lists = [
     list("Tastes that stand out in liking it", inPairs(data.leanings[item]).map(tasteLine), "None does."),
     list("Similar items", itemLines(data.similar[item]), "None shares its users."),
-    list(`By the model, who ${verb} it also ${verb}`, rulesOf(item).map(ruleLine), noRules),
+    list(`By the model, who ${verb} it ${data.directed ? "then" : "also"} ${verb}`, rulesOf(item).map(ruleLine), noRules),
   ];
   byId("item").replaceChildren(heading, element("div", { class: "columns" }, ...lists));
 }

@@ -1,0 +1,2 @@
+# Each user's own most frequent items.
+name: favourites

@@ -1,0 +1,2 @@
+# The items that the most users have.
+name: popularity

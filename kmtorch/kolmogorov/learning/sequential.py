@@ -1,0 +1,131 @@
+"""The sequential model's learner: the ranking model's rounds, counts of transitions, and a mix of them.
+
+The mix is fitted first, on a smaller model that has not seen the latest part of the training data.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from kmtorch.kolmogorov.learning.mix_fitting import fit_mix, starting_mix
+from kmtorch.kolmogorov.learning.observations import Observations
+from kmtorch.kolmogorov.learning.ranking import Ranking
+from kmtorch.kolmogorov.learning.sequence_counts import Counts
+from kmtorch.kolmogorov.learning.sequence_sources import Sources
+from kmtorch.kolmogorov.learning.settings import SequentialSettings
+from kmtorch.kolmogorov.sequence_mix import GROUP_NAMES, SOURCE_GROUPS, Mix
+from kmtorch.kolmogorov.sequential_model import SequentialModel
+from kmtorch.kolmogorov.tasks import NEXT_ITEMS
+from kmtorch.ratings.duplicates import merge_duplicates
+from kmtorch.ratings.table import Events, Ratings
+from kmtorch.ratings.timeline import all_events, selected
+from kmtorch.solvers.sparse import SparseRows
+
+# Chosen on the validation parts that docs/sequences.md names.
+_LATEST_SHARE = 0.1  # Of the events. Without timestamps, the latest part is each user's last event.
+_MIXING_ROUNDS = 2
+
+_MOST_MIXING_EVENTS = 2_000_000  # Of a larger set, evenly spaced users with so many. A limit on time and memory.
+
+
+class Sequential(Ranking):
+    """The first round also fits the mix and counts the transitions. A warm start keeps its mix."""
+
+    model_class = SequentialModel
+    task = NEXT_ITEMS
+    uses_events = True
+    default_epochs = 4
+
+    settings: SequentialSettings
+    start: SequentialModel | None
+
+    @cached_property
+    def _counts(self) -> Counts:
+        return Counts.of(all_events(self.data.ratings), self.data)
+
+    def step(self, index: int) -> None:
+        if index == 0:
+            with self.timed("mix"):
+                self.state["mix"] = self._fitted_mix() if self.start is None else self.start.mix.to(self.data.like)
+        self._learn_sources(index)
+
+    def _learn_sources(self, index: int) -> None:
+        if index == 0:
+            with self.timed("transitions"):
+                found = self._counts.transitions(self.data, self.settings.followers)
+            self.state |= {"next_pointers": found.pointers, "next_items": found.columns, "next_counts": found.values}
+            self._counts = self._counts.without_sequences()
+        super().step(index)
+
+    def _sources(self) -> Sources:
+        transitions = SparseRows(*(self.state[f"next_{name}"] for name in ("pointers", "items", "counts")))
+        return Sources(self.interactions, self._counts, transitions, self.link_weights(), *self.living_tastes())
+
+    def _fitted_mix(self) -> Tensor:
+        """Every rank does the same work here, and takes the first rank's result."""
+        data, like = self.data, self.data.like
+        events = _some_users(all_events(data.ratings))
+        is_late = _is_late(events)
+        if is_late.all() or not is_late.any():
+            return starting_mix(like)
+        users = np.unique(events.users[~is_late])
+        earlier = _as_ratings(selected(events, ~is_late), users, data.ratings)
+        later = _as_ratings(selected(events, is_late & np.isin(events.users, users)), users, data.ratings)
+        if len(later) == 0:
+            return starting_mix(like)
+
+        learner = Sequential(self.seed, None, self.settings)
+        learner.initialise(Observations(earlier, data.scale, like.device, like.dtype), _MIXING_ROUNDS)
+        for index in range(_MIXING_ROUNDS):
+            learner._learn_sources(index)
+        sources = learner._sources()
+        model = sources.model(starting_mix(like), self.settings.levels, learner.common_fields())
+        chosen = Observations(later, data.scale, like.device, like.dtype).whole().to(like.device)
+        return data.ranks.all_gather(fit_mix(sources, model, chosen)[None])[0]
+
+    def figures(self) -> dict[str, float]:
+        """With the total weight of each group of sources, for a typical user and item."""
+        weights = Mix.of(self.state["mix"]).weights.exp().tolist()
+        totals = np.bincount(SOURCE_GROUPS, weights) / sum(weights)
+        return super().figures() | {f"mix/{name}": float(each) for name, each in zip(GROUP_NAMES, totals, strict=True)}
+
+    def snapshot(self) -> SequentialModel:
+        return self._sources().model(self.state["mix"], self.settings.levels, self.common_fields())
+
+    def finish(self) -> SequentialModel:
+        """The users' tastes are fitted once more, as a newcomer's are."""
+        sources = self._sources()
+        if sources.user_tastes.shape[1]:
+            self.settle_users(sources.user_tastes, sources.item_tastes)
+        model = sources.model(self.state["mix"], self.settings.levels, self.common_fields())
+        if not bool(torch.cat([model.links.totals, model.user_factors.sum(1)]).isfinite().all()):
+            raise ArithmeticError("training gave factors that are not finite")
+        return model
+
+
+def _some_users(events: Events) -> Events:
+    stride = -(-len(events.users) // _MOST_MIXING_EVENTS)
+    return events if stride == 1 else selected(events, events.users % stride == 0)
+
+
+def _is_late(events: Events) -> NDArray[np.bool_]:
+    if events.timestamps is not None:
+        cut_off = np.quantile(events.timestamps, 1 - _LATEST_SHARE, method="lower")
+        is_late = events.timestamps > cut_off
+        return is_late if is_late.any() else events.timestamps == cut_off
+    last = np.full(events.users.max() + 1, -1)
+    np.maximum.at(last, events.users, np.arange(len(events.users)))
+    return last[events.users] == np.arange(len(events.users))
+
+
+def _as_ratings(events: Events, users: NDArray[np.int32], whole: Ratings) -> Ratings:
+    """These events, whose arrays are overwritten, as a set with only the given ``users`` but with all items."""
+    codes = users.searchsorted(events.users).astype(np.int32)
+    ids = [whole.user_ids[user] for user in users.tolist()]
+    rows = Ratings(
+        codes, events.items, events.values, ids, whole.item_ids, whole.scale, events.timestamps, feedback=whole.feedback
+    )
+    return merge_duplicates(rows, "sum" if whole.repeats is None else whole.repeats.rule)
