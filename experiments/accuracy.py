@@ -9,7 +9,7 @@ from common import data_file, fold_100k, publish, run, split_1m, timed
 import kmtorch
 from kmtorch.kolmogorov.explaining.relations import influence
 from kmtorch.kolmogorov.explaining.rules import judge_rules, mine_rules, pooled
-from kmtorch.ratings.splits import split
+from kmtorch.ratings.splitting.splits import split
 from kmtorch.reports.figures import save_curves
 from kmtorch.reports.tables import Table
 

@@ -9,7 +9,7 @@ import torch
 from hypothesis import settings
 
 import kmtorch
-from kmtorch.ratings.splits import split
+from kmtorch.ratings.splitting.splits import split
 from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.solvers import torch_only
 from kmtorch.solvers.box import descend_in_box

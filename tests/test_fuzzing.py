@@ -17,9 +17,9 @@ import scipy.sparse
 
 import kmtorch
 from kmtorch.io.bqp_files import read_problems
-from kmtorch.ratings.id_files import read_item_lists
+from kmtorch.ratings.catalogue.id_files import read_item_lists
+from kmtorch.ratings.catalogue.titles import read_titles
 from kmtorch.ratings.reading import read_pairs
-from kmtorch.ratings.titles import read_titles
 from kmtorch.runtime.trainer import SafeCheckpoints
 from kmtorch.wireless.alignment.replay import read_sweeps
 from kmtorch.wireless.files.channel_files import read_channels

@@ -7,9 +7,9 @@ from kmtorch.cli.arguments import reader_options
 from kmtorch.cli.importing import located
 from kmtorch.cli.main import say
 from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.ratings.catalogue.titles import ItemTable, read_item_table
 from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.table import Ratings
-from kmtorch.ratings.titles import ItemTable, read_item_table
 from kmtorch.training.loading import load
 
 

@@ -87,32 +87,37 @@ class RankingModel(KolmogorovModel):
         return self.link_masses(self.cold_start_weights)
 
     def scores(self, user_rows: Tensor, offsets: Tensor) -> Tensor:
-        return super().scores(user_rows, offsets).add_(self._link_scores(user_rows))
+        return self._with_links(super().scores(user_rows, offsets), user_rows)
 
     def products(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
         """An unknown item has no links."""
-        return super().products(user_rows, item_rows).add_(self.paired(self._link_scores, user_rows, item_rows))
 
-    def _link_scores(self, user_rows: Tensor) -> Tensor:
+        def link_scores(rows: Tensor) -> Tensor:
+            return self._with_links(self.like.new_zeros(len(rows), len(self.item_ids)), rows)
+
+        return super().products(user_rows, item_rows).add_(self.paired(link_scores, user_rows, item_rows))
+
+    def _with_links(self, scores: Tensor, user_rows: Tensor) -> Tensor:
+        """Add to the ``scores`` (B, items) what the items' own tastes give these users."""
         known_rows = user_rows.clamp_max(len(self.user_ids) - 1)
-        scores = self._linked(self.link_inputs(known_rows), self.links.totals[known_rows])
         is_unknown = user_rows != known_rows
+        totals = self.links.totals[known_rows].masked_fill(is_unknown, torch.inf)
+        self._add_linked(scores, self.link_inputs(known_rows), totals)
         if bool(is_unknown.any()):
-            scores[is_unknown] = self._cold_start_link_scores
+            scores[is_unknown] += self._cold_start_link_scores
         return scores
 
     @cached_property
     def _cold_start_link_scores(self) -> Tensor:
         return self.links.shares.column_sums(self.cold_start_link_masses, len(self.item_ids))
 
-    def _linked(self, inputs: SparseRows, totals: Tensor) -> Tensor:
-        scores = self.like.new_zeros(len(inputs), len(self.item_ids))
-        rows = torch.arange(len(inputs), device=scores.device)
-        return add_row_products(scores, inputs, rows, self.links.weights).div_(totals[:, None])
+    def _add_linked(self, scores: Tensor, inputs: SparseRows, totals: Tensor) -> Tensor:
+        masses = implicit_fitting.weighed(inputs, 1 / totals)
+        return add_row_products(scores, masses, torch.arange(len(inputs), device=scores.device), self.links.weights)
 
     def mixture_scores(self, mixtures: Mixtures, inputs: SparseRows) -> Tensor:
         """theta . psi (B, items) for users with these ``mixtures`` and these ``link_inputs``."""
-        return self._linked(inputs, mixtures.totals).addmm_(mixtures.masses, self.item_factors.T)
+        return self._add_linked(mixtures.masses @ self.item_factors.T, inputs, mixtures.totals)
 
     def history_scores(self, histories: SparseRows) -> Tensor:
         return self.mixture_scores(self._mixtures_for(histories), histories)

@@ -1,11 +1,11 @@
+from .catalogue.titles import read_tags as read_tags
+from .catalogue.titles import read_titles as read_titles
 from .reading import read_pairs as read_pairs
 from .reading import read_ratings as read_ratings
-from .splits import fold as fold
-from .splits import k_fold as k_fold
-from .splits import rolling_folds as rolling_folds
-from .splits import split as split
+from .splitting.splits import fold as fold
+from .splitting.splits import k_fold as k_fold
+from .splitting.splits import rolling_folds as rolling_folds
+from .splitting.splits import split as split
 from .synthetic import Planted as Planted
 from .synthetic import planted_ratings as planted_ratings
 from .table import Ratings as Ratings
-from .titles import read_tags as read_tags
-from .titles import read_titles as read_titles

@@ -41,6 +41,8 @@ MODULES = {
     "ratings.frames": "ratings.formats.frames",
     "ratings.layout": "ratings.formats.layout",
     "ratings.movielens": "ratings.formats.movielens",
+    "ratings.splits": "ratings.splitting.splits",
+    "ratings.titles": "ratings.catalogue.titles",
     "ratings.wide": "ratings.formats.wide",
     "solvers.backend": "core.backend",
     "solvers.batching": "core.batching",

@@ -82,7 +82,9 @@ class SparseRows:
 
     def kept(self, flags: Tensor) -> "SparseRows":
         """Only the entries whose ``flags`` are set."""
-        return SparseRows(pad(flags.cumsum(0), (1, 0))[self.pointers], self.columns[flags], self.values[flags])
+        places = flags.nonzero()[:, 0]
+        columns, values = self.columns.index_select(0, places), self.values.index_select(0, places)
+        return SparseRows(torch.searchsorted(places, self.pointers), columns, values)
 
     def every(self, stride: int) -> "SparseRows":
         """As many rows, but empty unless their index is a multiple of ``stride``."""
@@ -184,11 +186,18 @@ def padded(table: Tensor) -> Tensor:
     return (pad(table, (0, spare)) if spare else table).contiguous()
 
 
+def _for_kernel(table: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The padded table, and the ``rows`` in it. For a few rows, a large table is not copied."""
+    if len(rows) >= len(table):
+        return padded(table), rows
+    return padded(table.index_select(0, rows)), torch.arange(len(rows), dtype=rows.dtype, device=rows.device)
+
+
 def paired_products(left: Tensor, rows: Tensor, right: Tensor, columns: Tensor) -> Tensor:
     """``left[rows[k]] . right[columns[k]]`` for each k: (N,). The indices are int32, and trusted to be in range."""
     out = left.new_empty(len(rows))
     if use_kernels(left):
-        run_kernel(cpu.gram.paired_products, padded(left), rows, padded(right), columns, out)
+        run_kernel(cpu.gram.paired_products, *_for_kernel(left, rows), *_for_kernel(right, columns), out)
         return out
     if use_triton(KERNEL, left):
         gpu.pairs.paired_products(left, rows, right, columns, out)

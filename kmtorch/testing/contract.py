@@ -17,7 +17,7 @@ from kmtorch.kolmogorov.recommender import Recommender
 from kmtorch.kolmogorov.serving.evaluation import evaluate
 from kmtorch.kolmogorov.serving.rows import rows_of, targets_of
 from kmtorch.ratings.reading import read_ratings
-from kmtorch.ratings.splits import split
+from kmtorch.ratings.splitting.splits import split
 from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.ratings.table import Ratings
 from kmtorch.solvers.sparse import SparseRows

@@ -86,7 +86,8 @@ def prepare(request: Request, files: RunFiles | None, ranks: Ranks, say: Say) ->
         division = replace(division, held_out=held_out)
         say(f"Read {held_out.summary}")
     elif division.held_out is not None and division.held_out.origin:
-        say(f"Held out {len(division.held_out):,} ratings, {division.held_out.origin}.")
+        unit = "pairs" if ratings.feedback == "implicit" else "ratings"
+        say(f"Held out {len(division.held_out):,} {unit}, {division.held_out.origin}.")
     return Prepared(recipe, data, division, ratings.summary, lists)
 
 

@@ -7,11 +7,11 @@ from typing import Any, Self
 from kmtorch.core.errors import InputError, unknown
 from kmtorch.io.files import PathLike
 from kmtorch.kolmogorov.recommender import Recommender
-from kmtorch.ratings import splits
-from kmtorch.ratings.holding_out import Held
 from kmtorch.ratings.options import ReadOptions
+from kmtorch.ratings.splitting import splits
+from kmtorch.ratings.splitting.by_time import rolling, with_order_as_time
+from kmtorch.ratings.splitting.holding_out import Held
 from kmtorch.ratings.table import Ratings
-from kmtorch.ratings.time_splits import rolling, with_order_as_time
 from kmtorch.training.recipe import Solver
 from kmtorch.training.table import ModelName
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from kmtorch.baselines.simple_lists import OneList, OwnFavourites, trend
 from kmtorch.kolmogorov.recommender import Recommender
-from kmtorch.ratings.holding_out import Held
 from kmtorch.ratings.ids import IdIndex
+from kmtorch.ratings.splitting.holding_out import Held
 from kmtorch.ratings.table import Ratings
 from kmtorch.solvers.sparse import SparseRows
 

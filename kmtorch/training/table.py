@@ -16,7 +16,7 @@ from kmtorch.kolmogorov.learning.descent import BlockDescent
 from kmtorch.kolmogorov.learning.learner import Learner, NoSettings
 from kmtorch.kolmogorov.learning.posterior import PosteriorMean
 from kmtorch.kolmogorov.learning.ranking import Ranking
-from kmtorch.kolmogorov.learning.sequential import Sequential
+from kmtorch.kolmogorov.learning.sequential.learner import Sequential
 from kmtorch.kolmogorov.learning.settings import (
     DescentSettings,
     KolmogorovSettings,

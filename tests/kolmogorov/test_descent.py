@@ -4,7 +4,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 
 import kmtorch
-from kmtorch.ratings.splits import split
+from kmtorch.ratings.splitting.splits import split
 from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.solvers import torch_only
 

@@ -12,7 +12,7 @@ import torch
 import kmtorch
 from kmtorch.cli.main import main
 from kmtorch.kolmogorov import explain, implications, mine_rules
-from kmtorch.kolmogorov.learning import mix_fitting
+from kmtorch.kolmogorov.learning.sequential import mix_fitting
 from kmtorch.ratings import metrics, split
 from kmtorch.reports import Narrator
 from kmtorch.solvers import torch_only
@@ -198,7 +198,7 @@ def test_without_timestamps_it_is_validated_on_each_users_last_row(chains):
 
 
 def test_a_visitors_unknown_items_are_reported(model):
-    with pytest.warns(UserWarning, match="1 of the 2 items in the history are unknown"):
+    with pytest.warns(UserWarning, match="some items in a visitor's history are unknown"):
         assert model.recommend_after(["hit", "nothing"], 3) == model.recommend_after(["hit"], 3)
     assert model.recommend_after("hit", 3, candidates=["other1", "hit"]).items == ["other1"]
     with pytest.raises(kmtorch.InputError, match="a visitor has no id"):

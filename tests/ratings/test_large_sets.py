@@ -13,10 +13,10 @@ import pytest
 from kmtorch import InputError, read_ratings
 from kmtorch.core.ranks import ONE_RANK, Ranks
 from kmtorch.kolmogorov.scales import StrengthScale
-from kmtorch.ratings import splits
 from kmtorch.ratings.options import ReadOptions
 from kmtorch.ratings.reading import read_share
 from kmtorch.ratings.sharding.division import Division, without_times
+from kmtorch.ratings.splitting import splits
 
 ROWS = 1500
 

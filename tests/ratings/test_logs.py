@@ -5,7 +5,7 @@ import pytest
 
 from kmtorch import InputError, read_ratings
 from kmtorch.ratings import split
-from kmtorch.ratings.id_files import read_item_lists
+from kmtorch.ratings.catalogue.id_files import read_item_lists
 
 
 @pytest.fixture

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from kmtorch import InputError, read_ratings
 from kmtorch.io import sources
+from kmtorch.ratings.catalogue.titles import read_titles
 from kmtorch.ratings.formats.delimited import Delimited
 from kmtorch.ratings.reading import read_pairs
-from kmtorch.ratings.titles import read_titles
 
 ROWS = [("Zoé", "007", 4.5), ("Zoé", "7", 3.0), ("Jörg", "NA", 0.5), ("Jörg", "1e3", 5.0), ("ana", "034545104X", 2.0)]
 

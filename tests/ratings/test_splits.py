@@ -7,7 +7,7 @@ import torch
 
 from kmtorch import InputError, read_ratings
 from kmtorch.ratings.metrics import errors, ranking
-from kmtorch.ratings.splits import k_fold, split
+from kmtorch.ratings.splitting.splits import k_fold, split
 
 ROWS = [(u, i, 1 + (u + i) % 5, 100 * i + u) for u in range(10) for i in range(1 + 2 * u)]
 

@@ -62,5 +62,7 @@ def _rules(model: KolmogorovModel, arguments: Namespace, known: Ratings | None) 
         say("To test the rules, give --held-out FILE, or train with data.refit=false.")
         return rules
     if seen := int(seen_in_training(model, *rows_of(model, held_out)[:2]).sum()):
-        say(f"The model was trained on {seen:,} of the held-out pairs, so the rules' figures flatter it.")
+        say(
+            f"The model was trained on {seen:,} of the held-out pairs. Unless they are repeats, the figures flatter it."
+        )
     return judge_rules(model, rules, held_out, known=known, liked=arguments.liked)

@@ -15,7 +15,7 @@ from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import atomic, write_csv, write_parquet
 from kmtorch.kolmogorov.recommender import Recommender
-from kmtorch.ratings.id_files import read_item_lists
+from kmtorch.ratings.catalogue.id_files import read_item_lists
 from kmtorch.ratings.table import Ratings
 from kmtorch.runtime.run_folder import check_free
 

@@ -172,6 +172,7 @@ def explain(model: FactorModel, user: Any, item: Any, n: int = 5, *, ratings: An
     generosity = span * float((masses - averages)[:shared] @ (shares[:shared] - particular))
     causes = view.causes(user_row, int(item_row), masses * shares)
     differences = _differences(masses[:shared], averages[:shared], span * particular, n) if known_user else []
+    least = _NEGLIGIBLE * max((cause.contribution for cause in causes), default=0)
     because = []
     if known_user:
         own = model.rated.part(slice(user_row, user_row + 1), masses.device).columns.long()
@@ -186,7 +187,7 @@ def explain(model: FactorModel, user: Any, item: Any, n: int = 5, *, ratings: An
         known_user=known_user,
         known_item=int(item_row) < len(model.item_ids),
         because=because,
-        differences=[each for each in differences if each.taste < view.personal_tastes()],
+        differences=[each for each in differences if each.taste < view.personal_tastes() and each.contribution > least],
         average=float(model.scale.to_ratings(averages @ shares)),
         generosity=generosity,
         causes=[causes[k] for k in _leading(masses.new_tensor([cause.contribution for cause in causes]), n)],

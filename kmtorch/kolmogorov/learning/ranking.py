@@ -126,7 +126,7 @@ class Ranking(FactorLearner):
         self.state |= {f"link_{name}": tensor for name, tensor in estimate._asdict().items()}
 
     def _solve_users(self, users: Tensor, items: Tensor, sweeps: int) -> None:
-        _solve_side(self.data.by_user, users, self.user_ridge, items, self.item_weights, sweeps)
+        _solve_side(self.data.by_user, users, self.user_ridge, items, self.item_weights, sweeps, None)
 
     def settle_users(self, users: Tensor, items: Tensor) -> None:
         """Fit the ``users`` to the final ``items``, in place, more closely than a round does."""
@@ -134,7 +134,8 @@ class Ranking(FactorLearner):
 
     def _solve_items(self) -> None:
         users, items = self.state["user"], self.state["item"]
-        losses = _solve_side(self.data.by_item, items, self.item_ridge, users, self.user_weights, _SWEEPS)
+        losses = items.new_zeros(len(items))
+        _solve_side(self.data.by_item, items, self.item_ridge, users, self.user_weights, _SWEEPS, losses)
         penalty = (self.user_weights * self.user_ridge) @ users.square().sum(1)
         self.state["taste_loss"] = self.data.ranks.all_reduce((self.item_weights @ losses)[None])[0] + penalty
 
@@ -191,13 +192,18 @@ class Ranking(FactorLearner):
 
 
 def _solve_side(
-    interactions: GroupedRatings, rows: Tensor, ridge: Tensor, fixed: Tensor, weights: Tensor, sweeps: int
-) -> Tensor:
-    """Improve ``rows`` in place. Returns the loss (rows,) of those that this rank solved for, and 0 for the others."""
-    losses = rows.new_zeros(len(rows))
+    interactions: GroupedRatings,
+    rows: Tensor,
+    ridge: Tensor,
+    fixed: Tensor,
+    weights: Tensor,
+    sweeps: int,
+    losses: Tensor | None,
+) -> None:
+    """Improve ``rows`` in place. Those that this rank solves for get their entry of ``losses``, if given."""
     problems = PairProblems.of(fixed, weights, implicit_fitting.CONFIDENCE)
     for chunk, M, b in problems.chunks(interactions.statistics, ridge):
         rows[chunk] = implicit_fitting.solve_non_negative(M, b, rows[chunk], sweeps)
-        losses[chunk] = objective(M, b, rows[chunk])
+        if losses is not None:
+            losses[chunk] = objective(M, b, rows[chunk])
     interactions.settle(rows)
-    return losses

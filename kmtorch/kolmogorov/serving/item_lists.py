@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kmtorch.core.errors import InputError
 from kmtorch.kolmogorov.scorer import Scorer
-from kmtorch.ratings.id_files import item_lists_in, read_item_lists
+from kmtorch.ratings.catalogue.id_files import item_lists_in, read_item_lists
 from kmtorch.ratings.ids import IdIndex, id_list, id_text
 from kmtorch.ratings.table import Ratings
 from kmtorch.solvers.sparse import SparseRows
@@ -63,11 +63,14 @@ class ItemLists:
         return marks
 
 
-def known_rows(model: Scorer, name: str, ids: list[Any]) -> Tensor:
-    """The rows of these items, without the unknown ones, of which a warning tells."""
+def visitors_items(model: Scorer, ids: list[Any]) -> Tensor:
+    """The rows of these items, without the unknown ones."""
     rows = model.item_rows(ids)
     known = rows < len(model.item_ids)
-    _warn_of_unknown(name, ids, known)
+    if not bool(known.any()):
+        _warn_of_unknown("the history", ids, known)
+    elif not bool(known.all()):  # In the same words each time, so that a web process shows it once.
+        warnings.warn("some items in a visitor's history are unknown to the model, and are ignored.", stacklevel=1)
     return rows[known]
 
 

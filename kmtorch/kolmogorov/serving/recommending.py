@@ -11,7 +11,7 @@ from torch import Tensor
 from kmtorch.core.batching import chunks
 from kmtorch.core.checks import check_integer
 from kmtorch.kolmogorov.scorer import Scorer
-from kmtorch.kolmogorov.serving.item_lists import ItemLists, known_rows
+from kmtorch.kolmogorov.serving.item_lists import ItemLists, visitors_items
 from kmtorch.kolmogorov.serving.unknown_ids import warn_of_unknown_ids
 from kmtorch.ratings.ids import id_list, id_text
 
@@ -123,7 +123,7 @@ def after_session(
 ) -> Recommendation:
     """The list for a visitor. Nothing here goes through the users or their interactions."""
     check_integer("n", n, 1)
-    rows = known_rows(model, "the history", id_list(items))
+    rows = visitors_items(model, id_list(items))
     if len(rows):
         scores = model.session_scores(rows)
     else:

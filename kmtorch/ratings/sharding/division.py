@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from kmtorch.core.blocks import blocks
 from kmtorch.core.ranks import ONE_RANK
 from kmtorch.ratings.codes import looked_up
-from kmtorch.ratings.holding_out import Held
 from kmtorch.ratings.ids import IdIndex
 from kmtorch.ratings.repeats import Mask
+from kmtorch.ratings.splitting.holding_out import Held
 from kmtorch.ratings.table import Ratings
 
 

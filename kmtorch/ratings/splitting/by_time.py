@@ -9,9 +9,9 @@ from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError
 from kmtorch.core.ranks import Ranks
 from kmtorch.ratings.codes import counts_of, looked_up
-from kmtorch.ratings.holding_out import Held, shuffled_places, within_users
 from kmtorch.ratings.inference.dates import in_words
 from kmtorch.ratings.repeats import Mask, Repeats
+from kmtorch.ratings.splitting.holding_out import Held, shuffled_places, within_users
 from kmtorch.ratings.table import Ratings
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from kmtorch.core.batching import chunks
 from kmtorch.kolmogorov.implicit_fitting import on_grid, rounded_links
-from kmtorch.kolmogorov.learning.sequence_counts import Counts
+from kmtorch.kolmogorov.learning.sequential.counts import Counts
 from kmtorch.kolmogorov.links import Links
 from kmtorch.kolmogorov.sequence_mix import (
     AGAIN,

@@ -10,11 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from kmtorch.kolmogorov.learning.mix_fitting import fit_mix, starting_mix
 from kmtorch.kolmogorov.learning.observations import Observations
 from kmtorch.kolmogorov.learning.ranking import Ranking
-from kmtorch.kolmogorov.learning.sequence_counts import Counts
-from kmtorch.kolmogorov.learning.sequence_sources import Sources
+from kmtorch.kolmogorov.learning.sequential.counts import Counts
+from kmtorch.kolmogorov.learning.sequential.mix_fitting import fit_mix, starting_mix
+from kmtorch.kolmogorov.learning.sequential.sources import Sources
 from kmtorch.kolmogorov.learning.settings import SequentialSettings
 from kmtorch.kolmogorov.sequence_mix import GROUP_NAMES, SOURCE_GROUPS, Mix
 from kmtorch.kolmogorov.sequential_model import SequentialModel
@@ -25,7 +25,7 @@ from kmtorch.ratings.timeline import all_events, selected
 from kmtorch.solvers.sparse import SparseRows
 
 # Chosen on the validation parts that docs/sequences.md names.
-_LATEST_SHARE = 0.1  # Of the events. Without timestamps, the latest part is each user's last event.
+_LATEST_SHARE = 0.05  # Of the events. Without timestamps, the latest part is each user's last event.
 _MIXING_ROUNDS = 2
 
 _MOST_MIXING_EVENTS = 2_000_000  # Of a larger set, evenly spaced users with so many. A limit on time and memory.
@@ -37,7 +37,7 @@ class Sequential(Ranking):
     model_class = SequentialModel
     task = NEXT_ITEMS
     uses_events = True
-    default_epochs = 4
+    default_epochs = 3
 
     settings: SequentialSettings
     start: SequentialModel | None

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.kolmogorov.learning.sequence_sources import Sources
+from kmtorch.kolmogorov.learning.sequential.sources import Sources
 from kmtorch.kolmogorov.scorer import Scorer
 from kmtorch.kolmogorov.sequence_mix import GROUPS, SIZES, SOURCE_GROUPS, Mix
 from kmtorch.kolmogorov.serving.recommending import top_items
@@ -36,9 +36,9 @@ _ITEM_EXPONENTS = (
 _PRECISIONS = (2.0, 20.0, 15.0)  # Of the prior: for the weights, the users' exponents and the items' exponents.
 _POWER_PRECISION = 4.0  # For the logarithm of the power, around 0.
 _CANDIDATES = 128
-_MOST_USERS = 2500
+_MOST_USERS = 2000
 _MOST_CASES = 1200
-_STEPS = 6
+_STEPS = 5
 _STEP_LENGTHS = (1.0, 0.3)
 
 

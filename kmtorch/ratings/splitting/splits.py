@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmtorch.core.checks import check_integer, check_number, choose
-from kmtorch.ratings.holding_out import Held, dealt, shuffled_places, within_users
 from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.repeats import Mask
+from kmtorch.ratings.splitting.by_time import leave_last_out, rolling, temporal
+from kmtorch.ratings.splitting.holding_out import Held, dealt, shuffled_places, within_users
 from kmtorch.ratings.table import Ratings
-from kmtorch.ratings.time_splits import leave_last_out, rolling, temporal
 
 
 def _as_set(source: Any) -> Ratings:

@@ -1,0 +1,1 @@
+"""Dividing a rating set into a training part and a held-out part."""
