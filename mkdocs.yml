@@ -20,7 +20,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Recommending: [ratings.md, lists.md, model.md, own_models.md]
+  - Recommending: [ratings.md, lists.md, sequences.md, shop.md, features.md, model.md, own_models.md]
   - Wireless:
       [campaigns.md, channels.md, alignment.md, completion.md, phase_retrieval.md, pilots.md, multicast.md, measurements.md]
   - Running: [configuration.md, scaling.md, solvers.md, upgrading.md]

@@ -51,6 +51,7 @@ def picks():
     rng = np.random.default_rng(0)
     same_club = np.arange(240)[:, None] % 4 == np.arange(80) % 4
     users, items = (rng.random(same_club.shape) < np.where(same_club, 0.55, 0.03)).nonzero()
+    users, items = rng.permutation([users, items], axis=1)  # Sorted rows would be an order to learn.
     return split(kmtorch.read_ratings(([f"user{u}" for u in users], [f"item{i}" for i in items])), "per_user", 0.2)
 
 

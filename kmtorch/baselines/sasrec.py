@@ -23,9 +23,10 @@ from kmtorch.kolmogorov.learning.observations import Observations
 from kmtorch.kolmogorov.learning.settings import MAX_DIM
 from kmtorch.kolmogorov.recommender import Recommender
 from kmtorch.kolmogorov.scorer import Additions
+from kmtorch.kolmogorov.serving.rows import liked_events
 from kmtorch.kolmogorov.tasks import NEXT_ITEMS
 from kmtorch.ratings.table import Events
-from kmtorch.ratings.timeline import Timeline, all_events, selected
+from kmtorch.ratings.timeline import Timeline, selected
 from kmtorch.solvers.sparse import SparseRows
 
 _LENGTH_GROUPS = (4, 8, 16, 32, 64)  # A batch is worked through in groups of like length, to spare the padding.
@@ -144,7 +145,8 @@ class Sasrec(Learner):
         self.data, settings, like = data, self.settings, data.like
         self._sizes = [settings.dim, settings.blocks, settings.heads, settings.length]
         self._network = Network(data.n_items, *self._sizes)
-        self._latest = _last(_sequences(all_events(data.ratings), data.n_users, like), settings.length + 1)
+        events = liked_events(data.ratings, data.scale)
+        self._latest = _last(_sequences(events, data.n_users, like), settings.length + 1)
         weights = self._network.first_weights(generator_for(self.seed), like)
         if self.start is not None:
             self._take_over(self.start, self._network.named(weights))

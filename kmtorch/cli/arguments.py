@@ -13,7 +13,10 @@ from kmtorch.cli.presets import about, presets
 
 _OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w./@]*=|~[A-Za-z_][\w.]*$")
 _READER_FLAGS = ("columns", "header", "separator", "encoding", "member")
-_RATING_FLAGS = ("decimal", "duplicates", "wide", "missing", "id_column", "feedback", "day_first", "lists")
+_RATING_FLAGS = (
+    *("decimal", "duplicates", "wide", "missing", "id_column", "feedback", "day_first", "lists"),
+    *("baskets", "events", "guests", "item_separator"),
+)
 
 
 def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -47,6 +50,10 @@ def _add_reader(parser: argparse.ArgumentParser, ratings: bool = True) -> None:
     def columns(text: str) -> list[str | int]:
         return [int(name) if name.isdecimal() else name.strip() for name in text.split(",")]
 
+    def events(text: str) -> dict[str, float]:
+        pairs = (entry.replace("=", ":").rpartition(":") for entry in text.strip("{}").split(","))
+        return {kind.strip(): float(weight) for kind, _, weight in pairs}
+
     switch = argparse.BooleanOptionalAction
     group = parser.add_argument_group("reading the file (detected unless given)")
     group.add_argument(
@@ -65,6 +72,16 @@ def _add_reader(parser: argparse.ArgumentParser, ratings: bool = True) -> None:
         group.add_argument("--day-first", action=switch, help="whether 01/02/2024 is in February")
         group.add_argument("--lists", action=switch, help="whether each line is a user and that user's items")
         group.add_argument("--id-column", action=switch, help="whether a wide file starts with user ids")
+        group.add_argument("--baskets", action="store_true", default=None, help="each line lists one basket's items")
+        group.add_argument("--events", type=events, metavar="KIND:WEIGHT,...", help="such as view:1,purchase:5")
+        group.add_argument("--guests", metavar="ID", help="the user id under which guests are saved")
+        group.add_argument("--item-separator", metavar="TEXT", help="what stands between several items in a cell")
+
+
+def _add_features(parser: argparse.ArgumentParser) -> None:
+    for side in ("item", "user"):
+        about = f"a table with each {side}'s id, and then categories, lists, numbers or text"
+        parser.add_argument(f"--{side}-features", type=Path, metavar="FILE", help=about)
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
@@ -108,6 +125,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "--validation", type=Path, metavar="FILE", help="validate on these ratings, and split nothing off"
     )
     train.add_argument("--start", type=Path, metavar="MODEL", help="go on from a saved model")
+    _add_features(train)
 
     raw = "write ids such as =A1 as they are, without the apostrophe that stops a spreadsheet from running them"
     predict = command("predict", "Predict the rating of each pair in a file, as CSV.")
@@ -116,6 +134,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     _add_reader(predict, ratings=False)
 
     liked = "the lowest rating that counts as liking (default: three quarters up the scale)"
+    variety = "from 0 to 1: list fewer bestsellers (default: 0)"
     evaluate = command("evaluate", "Score a model on held-out ratings, as JSON.")
     evaluate.add_argument("ratings", type=Path, metavar="RATINGS")
     evaluate.add_argument(
@@ -124,6 +143,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     evaluate.add_argument("--liked", type=float, metavar="RATING", help=liked)
     evaluate.add_argument("--min-support", type=int, default=1, metavar="N", help="rank only items with N ratings")
     evaluate.add_argument("--include-rated", action="store_true", help="let repeats be listed, and count as hits")
+    evaluate.add_argument("--variety", type=float, default=0.0, metavar="V", help=variety)
+    evaluate.add_argument("--cold-start", action="store_true", help="also score warm and cold items and users apart")
     _add_reader(evaluate)
 
     titles = "a file of item titles, such as movies.csv, movies.dat or u.item"
@@ -135,6 +156,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     recommend.add_argument("-n", type=int, default=10, help="items per user (default: 10)")
     recommend.add_argument("--min-support", type=int, default=1, metavar="N", help="only items with N ratings")
     recommend.add_argument("--include-rated", action="store_true", help="also list what the user has rated")
+    recommend.add_argument("--variety", type=float, default=0.0, metavar="V", help=variety)
     recommend.add_argument("--items", type=Path, metavar="FILE", help=titles)
     recommend.add_argument("--ratings", type=Path, metavar="FILE", help="fold in the new users and items of this file")
     recommend.add_argument("--update", action="store_true", help="let --ratings change known users too")
@@ -144,15 +166,32 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     recommend.add_argument("--raw", action="store_true", help=raw)
     recommend.add_argument("--out", type=Path, metavar="FILE", help="write to this .csv or .parquet file")
     recommend.add_argument("--overwrite", action="store_true", help="replace that file")
+    _add_features(recommend)
     _add_reader(recommend)
 
-    similar = command("similar", "List the items most like some items, as CSV.")
-    similar.add_argument("ids", nargs="*", metavar="ITEM", help="default: all items")
+    similar = command("similar", "List the items most like some items, or the users most like some users, as CSV.")
+    similar.add_argument("ids", nargs="*", metavar="ID", help="default: all")
+    similar.add_argument("--users", action="store_true", help="the ids are those of users")
     similar.add_argument("-n", type=int, default=10, help="items for each (default: 10)")
     similar.add_argument("--min-support", type=int, default=1, metavar="N", help="only items with N ratings")
     similar.add_argument("--items", type=Path, metavar="FILE", help=titles)
     similar.add_argument("--encoding", metavar="NAME", help="that of the titles")
     similar.add_argument("--raw", action="store_true", help=raw)
+
+    audience = command("audience", "List the users who are most likely to choose some items, as CSV.")
+    audience.add_argument("ids", nargs="*", metavar="ITEM", help="default: all items")
+    audience.add_argument("-n", type=int, default=10, help="users for each (default: 10)")
+    audience.add_argument("--include-rated", action="store_true", help="also list the users who have the item")
+    audience.add_argument("--raw", action="store_true", help=raw)
+
+    update = command("update", "Bring a model up to date with new rows alone, as in a nightly job.")
+    update.add_argument(
+        "ratings", type=Path, nargs="?", metavar="ROWS", help="what has happened since the model was saved"
+    )
+    update.add_argument("--out", type=Path, metavar="FILE", help="default: replace the model")
+    update.add_argument("--overwrite", action="store_true", help="replace that file")
+    _add_features(update)
+    _add_reader(update)
 
     explain = command("explain", "Show what a model's events stand for, its rules, or the reasons for a prediction.")
     explain.add_argument("--items", type=Path, metavar="FILE", help=titles)

@@ -64,12 +64,16 @@ def _leave_together() -> None:
         distributed.destroy_process_group()
 
 
-def _fault(error: Exception) -> str | None:
+def _fault(error: Exception, command: str) -> str | None:
     """Words for a failure of the machine, where ``error`` is one."""
     from kmtorch.core.memory import out_of_memory
 
     if out_of_memory(error):
-        return "memory ran out. Lower memory_mb or campaign.batch_size, or use a smaller problem."
+        advice = {
+            "simulate": "Lower memory_mb or campaign.batch_size, or use a smaller problem.",
+            "train": "Training needs about 50 bytes a row. Use fewer rows or more machines, or lower memory_mb.",
+        }
+        return f"memory ran out. {advice.get(command, 'Use a smaller input, or lower KMTORCH_MEMORY_MB.')}"
     if type(error).__name__.startswith("Dist") or "gloo" in str(error).lower():
         return "the connection to another rank was lost. Go on with --resume."
     return None
@@ -104,7 +108,7 @@ def main(words: Sequence[str] | None = None) -> int:
         say("kmtorch: interrupted. The run is saved; go on with --resume." if saved else "kmtorch: interrupted.")
         return 128 + getattr(stop, "signal", 2)
     except (RuntimeError, MemoryError) as error:
-        if (fault := _fault(error)) is None:
+        if (fault := _fault(error, arguments.command)) is None:
             raise
         say(f"kmtorch: {fault}")
         return 1

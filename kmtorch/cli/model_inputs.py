@@ -7,6 +7,7 @@ from kmtorch.cli.arguments import reader_options
 from kmtorch.cli.importing import located
 from kmtorch.cli.main import say
 from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.kolmogorov.serving.rows import read_for
 from kmtorch.ratings.catalogue.titles import ItemTable, read_item_table
 from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.table import Ratings
@@ -18,12 +19,18 @@ def model_for(arguments: Namespace) -> Recommender:
     return load(arguments.model, None if arguments.model_class is None else located(arguments.model_class))
 
 
+def with_features(model: Recommender, arguments: Namespace) -> Recommender:
+    """With the tables in ``--item-features`` and ``--user-features``, if given."""
+    if arguments.item_features is None and arguments.user_features is None:
+        return model
+    return model.with_features(arguments.item_features, arguments.user_features)
+
+
 def ratings_for(model: Recommender, path: Path, arguments: Namespace | None = None) -> Ratings:
-    """The file, with the reader's flags if given. To a model that learned from a log, it is a log too."""
-    options = {} if arguments is None else reader_options(arguments)
-    if model.scale.rating_range is None:
-        options.setdefault("feedback", "implicit")
-    return read_ratings(path, **options)
+    """The file, with the reader's flags. Without ``arguments``, it is a run's own file of held-out pairs."""
+    if arguments is not None:
+        return read_for(model, path, **reader_options(arguments))
+    return read_ratings(path, feedback="implicit" if model.scale.rating_range is None else None)
 
 
 def items_for(model: Recommender, arguments: Namespace) -> ItemTable | None:

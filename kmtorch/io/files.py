@@ -61,8 +61,18 @@ def digest(arrays: Mapping[str, Any]) -> str:
 
 
 def inert(text: str) -> str:
-    """``text``, behind an apostrophe if a spreadsheet would run it as a formula."""
-    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) and not _SIGNED_NUMBER.fullmatch(text) else text
+    """``text``, behind an apostrophe if a spreadsheet would run it as a formula, or if it looks guarded already."""
+    return f"'{text}" if _needs_guard(text) else text
+
+
+def unguarded(text: str) -> str:
+    """The inverse of ``inert``."""
+    return text[1:] if text.startswith("'") and _needs_guard(text) else text
+
+
+def _needs_guard(text: str) -> bool:
+    bare = text.lstrip("'")
+    return bare.startswith(tuple("=+-@\t\r")) and not _SIGNED_NUMBER.fullmatch(bare)
 
 
 def write_csv(file: TextIO | IO[Any], header: Sequence[str], rows: Iterable[Sequence[Any]], raw: bool = False) -> None:

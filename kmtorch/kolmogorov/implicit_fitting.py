@@ -38,6 +38,7 @@ POPULARITY_MASS = 1e-4  # Every user has a little of the last taste, so that non
 _CEILING = 1024.0  # Far above any factor. Scaled by it, the unit box is the non-negative orthant.
 _SOURCES = 64  # The most items that lead to one that is folded in.
 _LINK_STEPS = 8
+_REFITTING_STEPS = 2  # More steps were worse on the nightly updates of Online Retail in October 2011.
 _FOLDING_SWEEPS = 30
 
 # row_statistics with its rows given: from factors, prior, strength and affine to chunks of matrices and vectors.
@@ -84,13 +85,13 @@ class PairProblems:
             M.diagonal(dim1=1, dim2=2).add_(ridge[chunk, None])
             yield chunk, M, b
 
-    def tastes_for(self, histories: SparseRows) -> Tensor:
-        """The non-negative factors (B, K) of new rows with these ``histories``."""
-        factors = self.table.new_zeros(len(histories), self.table.shape[1])
+    def tastes_for(self, histories: SparseRows, start: Tensor | None = None, sweeps: int = _FOLDING_SWEEPS) -> Tensor:
+        """The non-negative factors (B, K) of rows with these ``histories``, from zero or from a ``start``."""
+        factors = self.table.new_zeros(len(histories), self.table.shape[1]) if start is None else start.clone()
         if factors.numel() == 0:
             return factors
         for chunk, M, b in self.chunks(partial(row_statistics, histories), taste_ridge(histories.counts)):
-            factors[chunk] = solve_non_negative(M, b, factors[chunk], _FOLDING_SWEEPS)
+            factors[chunk] = solve_non_negative(M, b, factors[chunk], sweeps)
         return factors
 
 
@@ -147,6 +148,33 @@ def links_to(new: Tensor, by_user: SparseRows, by_item: SparseRows, sources: Ten
     return regression.matrix(estimate.weights)
 
 
+def refitted_links(
+    links: SparseRows, sources: Tensor, by_user: SparseRows, by_item: SparseRows, count: int
+) -> SparseRows:
+    """The ``links``, with ``count`` chosen and fitted anew for each of these ``sources``. The others are held."""
+    n_items = len(links)
+    user_weights = activity_weights(by_user.counts)
+    product = partial(normal_product, by_user, user_weights, width=n_items)
+    energy = energies(by_item, user_weights)
+    scales = candidate_scales(energy)
+    chosen = as_pattern(*strongest_products(by_item, sources, weighed(by_user, user_weights), scales, count), scales)
+    moments = SparseRows.from_entries(sources[chosen.owners()].int(), chosen.columns, chosen.values, n_items)
+
+    is_source = torch.zeros(n_items, dtype=torch.bool, device=sources.device).index_fill_(0, sources, True)
+    held = links.kept(~is_source.index_select(0, links.owners()) & (links.values > 0))
+    rows, columns = torch.cat([held.owners(), moments.owners()]), torch.cat([held.columns, moments.columns])
+    joined = SparseRows.from_entries(rows, columns, pad(held.values, (0, len(moments.values))), n_items)
+    places = is_source.index_select(0, joined.owners()).nonzero()[:, 0]
+
+    # The new links explain what the held ones leave.
+    remainder = replace(moments, values=moments.values - product(joined)[places])
+    regression = replace(link_regression(moments, energy, product), moments=remainder)
+    estimate = regression.start()
+    for _ in range(_REFITTING_STEPS):
+        estimate = regression.step(estimate)
+    return replace(joined, values=joined.values.index_copy(0, places, estimate.weights))
+
+
 def on_grid(values: Tensor, levels: int) -> Tensor:
     """The nearest multiples of 1 / ``levels`` from 0 to 1."""
     return (values * levels).round().clamp(0, levels) / levels
@@ -174,6 +202,10 @@ class Mixtures:
         linked = [part.sums(link_scales[:, None], part.values) for _, part in interactions.pieces(factors.device)]
         totals = weights.sum(1) + torch.cat(linked)[:, 0]
         return cls(weights / totals[:, None], totals)
+
+    def with_totals(self, totals: Tensor) -> "Mixtures":
+        """The same weights, divided by other totals."""
+        return Mixtures(self.masses * (self.totals / totals)[:, None], totals)
 
     def factors(self, taste_scales: Tensor) -> Tensor:
         """The p that ``of`` was given."""

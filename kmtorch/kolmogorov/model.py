@@ -9,16 +9,20 @@ from torch import Tensor
 
 from kmtorch.kolmogorov import storage
 from kmtorch.kolmogorov.compatibility import ReleasedFactorModel, ReleasedLinkMasses
+from kmtorch.kolmogorov.content import adding
+from kmtorch.kolmogorov.content.regression import predicted_factors
 from kmtorch.kolmogorov.links import Links
 from kmtorch.kolmogorov.recommender import Recommender
 from kmtorch.kolmogorov.scales import RatingScale
-from kmtorch.kolmogorov.scorer import Additions
+from kmtorch.kolmogorov.scorer import Additions, grown
 from kmtorch.kolmogorov.serving import gaussian_rows
 from kmtorch.kolmogorov.serving.gaussian_rows import RowPrior
-from kmtorch.kolmogorov.serving.similarity import profiles_of
+from kmtorch.kolmogorov.serving.similarity import profiles_of, user_profiles_of
+from kmtorch.ratings.catalogue.features import SIDES, Features
 from kmtorch.solvers import solve_bqp
 from kmtorch.solvers.gaussian import solve_positive
 from kmtorch.solvers.rounding import round_to_levels
+from kmtorch.solvers.simplex.geometry import project_to_simplex
 from kmtorch.solvers.sparse import SparseRows, paired_products
 
 
@@ -93,9 +97,10 @@ class FactorModel(ReleasedFactorModel, ReleasedLinkMasses, Recommender, _Argumen
 
     def item_audiences(self) -> Tensor:
         """The mean factors of the users who rated each item: (items, K)."""
-        owners = self.rated.owners()
-        raters = SparseRows.from_entries(self.rated.columns, owners, self.rated.values, len(self.item_ids))
-        return raters.sums(self.user_factors) / self.item_support.clamp_min(1)[:, None]
+        return self._raters().sums(self.user_factors) / self.item_support.clamp_min(1)[:, None]
+
+    def _raters(self) -> SparseRows:
+        return self.rated.transposed(len(self.item_ids))
 
     def scores(self, user_rows: Tensor, offsets: Tensor) -> Tensor:
         return torch.addmm(offsets, self.tables[0][user_rows], self.item_factors.T)
@@ -115,6 +120,12 @@ class FactorModel(ReleasedFactorModel, ReleasedLinkMasses, Recommender, _Argumen
 
     def item_profiles(self) -> Tensor | None:
         return profiles_of(self)
+
+    def user_profiles(self) -> Tensor | None:
+        return None if self.item_profiles() is None else user_profiles_of(self)
+
+    def audience_scores(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
+        return self.user_factors[user_rows] @ self.item_factors[item_rows].T
 
     @cached_property
     def user_prior(self) -> RowPrior:
@@ -168,6 +179,8 @@ class KolmogorovModel(FactorModel):
 
     Attributes:
         levels: The events in a taste. With one, a taste is an event, and the factors are theta and psi themselves.
+        item_features: The ``Features`` of the items, or None.
+        user_features: Those of the users, or None.
 
     Example:
         >>> import kmtorch
@@ -178,6 +191,10 @@ class KolmogorovModel(FactorModel):
     """
 
     levels: int = 1
+    item_features: Features | None = field(default=None, kw_only=True)
+    user_features: Features | None = field(default=None, kw_only=True)
+
+    takes_features: ClassVar[bool] = True
 
     @property
     def item_levels(self) -> int:
@@ -223,11 +240,56 @@ class KolmogorovModel(FactorModel):
     def solve_items(self, M: Tensor, b: Tensor, start: Tensor) -> Tensor:
         return solve_bqp(M, b).x if self.levels == 1 else round_to_levels(M, gaussian_rows.in_box(M, b), self.levels)
 
+    def features_of(self, side: str) -> Features | None:
+        features, ids = (self.item_features, self.item_ids) if side == "item" else (self.user_features, self.user_ids)
+        return features and replace(features, ids=ids, rows=features.rows.with_rows(len(ids)))
+
+    def with_features(self, item_features: Any = None, user_features: Any = None) -> Self:
+        return adding.with_features(self, item_features, user_features)
+
+    def placing_items(self, features: Features) -> Self:
+        """With the items of the ``features``, which start with its own. Those without ratings go by their features."""
+        counts, factors = grown(self.item_support, len(features.ids)), grown(self.item_factors, len(features.ids))
+        if bool((counts == 0).any()):
+            metric = self.user_factors.T @ self.user_factors / len(self.user_ids)
+            predicted = predicted_factors(features, factors, counts, self.user_factors, self._raters())
+            factors[counts == 0] = gaussian_rows.nearest_on_grid(predicted, metric, self.levels)
+        return replace(self, item_ids=features.ids, item_features=features, item_factors=factors)
+
+    def placing_users(self, features: Features) -> Self:
+        """With the users of the ``features``, which start with its own. Those without ratings go by their features."""
+        rated = self.rated.with_rows(len(features.ids))
+        counts, masses = rated.pointers.diff(), grown(self.user_factors, len(rated))
+        if bool((counts == 0).any()):
+            known = masses / masses.sum(1, keepdim=True).clamp_min(1e-30)
+            predicted = predicted_factors(features, known, counts.clamp_max(1), self.item_factors)
+            masses[counts == 0] = project_to_simplex(predicted)
+        return replace(self, user_ids=features.ids, user_features=features, user_factors=masses, rated=rated)
+
+    @property
+    def file_version(self) -> int:
+        has_features = self.item_features is not None or self.user_features is not None
+        return storage.VERSION_FOR_ANY_CLASS if has_features else self.format_version
+
+    def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        tensors, values = super().stored()
+        for side in SIDES:
+            if (features := self.features_of(side)) is not None:
+                tensors |= storage.sparse_tensors(f"{side}_feature", features.rows)
+                values[f"{side}_features"] = features.described()
+        return tensors, values
+
     @classmethod
     def fields_from(cls, stored: storage.Stored) -> dict[str, Any]:
         levels = stored.description["levels"]
         storage.require(1 <= levels <= 64, "its number of levels is out of range")
-        return super().fields_from(stored) | {"levels": int(levels)}
+        fields = super().fields_from(stored) | {"levels": int(levels)}
+        for side in SIDES:
+            if (description := stored.description.get(f"{side}_features")) is not None:
+                ids = stored.description[f"{side}_ids"]
+                rows = stored.sparse(f"{side}_feature", len(ids), width=len(description["names"]))
+                fields[f"{side}_features"] = Features.from_description(description, ids, rows)
+        return fields
 
 
 def events_of(shares: Tensor, levels: int) -> Tensor:

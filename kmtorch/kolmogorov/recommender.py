@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -12,11 +13,12 @@ from kmtorch.io.files import PathLike
 from kmtorch.kolmogorov import storage
 from kmtorch.kolmogorov.scorer import Scorer
 from kmtorch.kolmogorov.serving import folding
+from kmtorch.kolmogorov.serving.audiences import Audience, audiences
 from kmtorch.kolmogorov.serving.recommending import Recommendation, Recommendations, after_session, recommendations
-from kmtorch.kolmogorov.serving.similarity import Similar, similar_items
+from kmtorch.kolmogorov.serving.similarity import Similar, SimilarUsers, similar_items, similar_users
 from kmtorch.kolmogorov.serving.unknown_ids import warn_of_unknown_ids
 from kmtorch.kolmogorov.tasks import RANKING
-from kmtorch.ratings.ids import id_list
+from kmtorch.ratings.ids import are_integers, id_list
 from kmtorch.ratings.table import Ratings
 
 
@@ -25,7 +27,8 @@ class Recommender(Scorer):
     """A trained model of any kind, from ``fit``, ``train`` or ``load``. It is also the base class for your own.
 
     Its methods are ``predict``, ``recommend``, ``recommend_after``, ``iter_recommendations``, ``similar_items``,
-    ``fold_in``, ``to`` and ``save``. Its ``task`` is rating prediction or ranking.
+    ``similar_users``, ``audience``, ``fold_in``, ``update``, ``with_features``, ``to`` and ``save``.
+    Its ``task`` is rating prediction or ranking.
 
     A subclass is a frozen dataclass whose fields are tensors, ``SparseRows`` or plain values, and it writes
     ``history_scores``. A ``Learner`` trains it.
@@ -84,6 +87,7 @@ class Recommender(Scorer):
         *,
         min_support: int = 1,
         exclude_rated: bool = True,
+        variety: float = 0.0,
     ) -> Recommendations:
         """A list with a ``Recommendation`` for each user. Its ``to_pandas`` and ``to_arrow`` give one table.
 
@@ -96,8 +100,16 @@ class Recommender(Scorer):
             exclude: Never list these items, given in the same ways.
             min_support: List only items with this many training ratings.
             exclude_rated: Leave out what the user has rated.
+            variety: From 0 to 1, for a model that ranks. Items are ordered by their score over this power of their
+                popularity, so that lists hold fewer bestsellers. The scores that are shown stay the model's own.
         """
-        return Recommendations(recommendations(self, users, n, min_support, exclude_rated, candidates, exclude))
+        lists = recommendations(self, users, n, min_support, exclude_rated, candidates, exclude, variety)
+        return Recommendations(lists, self._integer_ids)
+
+    @cached_property
+    def _integer_ids(self) -> list[str]:
+        sides = {"user": self.user_ids, "item": self.item_ids}
+        return [side for side, ids in sides.items() if side not in self.info.get("text_ids", ()) and are_integers(ids)]
 
     def iter_recommendations(
         self,
@@ -108,9 +120,10 @@ class Recommender(Scorer):
         *,
         min_support: int = 1,
         exclude_rated: bool = True,
+        variety: float = 0.0,
     ) -> Iterator[Recommendation]:
         """``recommend``, computed a chunk of users at a time."""
-        return recommendations(self, users, n, min_support, exclude_rated, candidates, exclude)
+        return recommendations(self, users, n, min_support, exclude_rated, candidates, exclude, variety)
 
     def recommend_after(
         self,
@@ -121,6 +134,7 @@ class Recommender(Scorer):
         *,
         min_support: int = 1,
         exclude_rated: bool = True,
+        variety: float = 0.0,
     ) -> Recommendation:
         """One ``Recommendation``, for a visitor whom the model has never seen. The model does not change.
 
@@ -132,8 +146,9 @@ class Recommender(Scorer):
             exclude: Never list these items.
             min_support: List only items with this many training ratings.
             exclude_rated: Leave out the visitor's own ``items``.
+            variety: As in ``recommend``.
         """
-        return after_session(self, items, n, min_support, exclude_rated, candidates, exclude)
+        return after_session(self, items, n, min_support, exclude_rated, candidates, exclude, variety)
 
     def similar_items(self, items: Any = None, n: int = 10, *, min_support: int = 1) -> list[Similar]:
         """A ``Similar`` for each item: the others that the same users choose, and in a model of ratings rate alike.
@@ -145,14 +160,58 @@ class Recommender(Scorer):
         """
         return list(similar_items(self, items, n, min_support))
 
+    def similar_users(self, users: Any = None, n: int = 10, *, min_support: int = 1) -> list[SimilarUsers]:
+        """A ``SimilarUsers`` for each user: the others who choose the same items, and with ratings also rate alike.
+
+        Args:
+            users: One id, several, or None for all the model's users.
+            n: The most users in a list.
+            min_support: List only users with this many training ratings.
+        """
+        return list(similar_users(self, users, n, min_support))
+
+    def audience(self, items: Any = None, n: int = 10, *, exclude_rated: bool = True) -> list[Audience]:
+        """An ``Audience`` for each item: the users who are most likely to choose it, or to rate it highest.
+
+        Args:
+            items: One id, several, or None for all the model's items.
+            n: The most users in a list.
+            exclude_rated: Leave out the users who have the item already.
+        """
+        return list(audiences(self, items, n, exclude_rated))
+
     def fold_in(self, ratings: Ratings | Any, *, update: bool = False) -> Self:
         """A new model that also knows the new users and the new items in ``ratings``, with no retraining.
 
         Args:
             ratings: A rating set, or anything that ``read_ratings`` takes.
             update: Also let known users' ratings change those users. Otherwise they only count as seen.
+                In a log, a pair's new count is added to its earlier one.
         """
         return folding.fold_in(self, ratings, update)
+
+    def update(self, ratings: Ratings | Any) -> Self:
+        """A new model that is brought up to date with the new rows alone, as in a nightly job.
+
+        The sequential model also moves its clock, its trends and its transitions, and leaves out the rows that are no
+        later than its last event. For other models this is ``fold_in`` with ``update``.
+
+        Args:
+            ratings: What has happened since the model was trained or updated: anything that ``read_ratings`` takes.
+        """
+        return folding.update(self, ratings)
+
+    def with_features(self, item_features: Any = None, user_features: Any = None) -> Self:
+        """A new model that also knows these features, and the items and the users that have nothing else.
+
+        Only a Kolmogorov model takes features. If it has some, the rows are added to them, and read as they were.
+
+        Args:
+            item_features: A table with an id and then categories, lists, numbers or text: anything that
+                ``kmtorch.ratings.read_features`` takes.
+            user_features: The same for users.
+        """
+        raise InputError(f"the model {self.kind!r} takes no features. The models default, ranking and sequential do.")
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically. ``load`` reads it."""

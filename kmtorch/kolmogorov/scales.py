@@ -11,7 +11,7 @@ from kmtorch.core.errors import InputError
 from kmtorch.ratings.table import Ratings
 
 # Chosen with the constants of ``implicit_fitting``.
-_LOWEST_STAR = 1 / 9  # Even a poor rating shows that the user chose the item.
+_LOWEST_STAR = 1 / 9  # Where the curve of the strengths would start, if dislikes had any.
 _STAR_POWER = 1.2
 _COUNT_SWING = 0.5  # From the least count to an endless one, an interaction's strength grows by this much around 1.
 
@@ -53,6 +53,17 @@ class RatingScale:
     def of_choices(self, counts: Tensor) -> Tensor:
         """What the model fits for items that were chosen so many times. On a scale of ratings, they are top ones."""
         return torch.ones_like(counts) if self.rating_range else self.to_probabilities(counts)
+
+    def combined(self, earlier: Tensor, added: Tensor) -> Tensor:
+        """What the model fits for pairs that it had, and that come again. A new rating replaces the earlier one."""
+        return added
+
+    def targets(self, ratings: Ratings, device: torch.device) -> Tensor:
+        """What the model fits for ratings that it was not trained on (N,)."""
+        values = torch.from_numpy(ratings.values).to(device)
+        if ratings.feedback == "implicit" and self.takes_as_top(ratings):
+            return torch.ones_like(values)
+        return self.to_probabilities(values)
 
     def takes_as_top(self, log: Ratings) -> bool:
         """Whether every interaction of this log stands for the highest rating."""
@@ -96,9 +107,10 @@ class StrengthScale(RatingScale):
 
     @classmethod
     def of(cls, ratings: Ratings, anchor: str = "lowest") -> Self:
-        if ratings.feedback == "implicit":
+        """Ratings that look like counts are taken as counts, since nearly all of them would be dislikes."""
+        if ratings.feedback == "implicit" or (ratings.caveat and ratings.scale[0] < ratings.scale[1]):
             lower, upper = ratings.ranks.order_statistics(ratings.values, (ratings.total - 1) // 2, ratings.total // 2)
-            return cls(typical=(lower + upper) / 2)
+            return cls(typical=(lower + upper) / 2 if lower > 0 else 1.0)
         return cls(stars=ratings.scale)
 
     @property
@@ -114,13 +126,43 @@ class StrengthScale(RatingScale):
     def warn_if_unsuited(self, ratings: Ratings) -> None:
         """Any value has a strength."""
 
+    def combined(self, earlier: Tensor, added: Tensor) -> Tensor:
+        """In a log the counts add up, and a dislike ends the pair."""
+        if self.stars is not None:
+            return added
+        return self.to_probabilities(self.counts_of(earlier) + self.counts_of(added)) * (added > 0)
+
+    def counts_of(self, strengths: Tensor) -> Tensor:
+        """For a log, the inverse of ``to_probabilities``."""
+        room = (1 + _COUNT_SWING / 2 - strengths.double()).clamp_min(1e-7)
+        return (self.typical * (_COUNT_SWING / room - 1).clamp_min(0).square()).to(strengths)
+
+    def targets(self, ratings: Ratings, device: torch.device) -> Tensor:
+        """To a model that learned from a log, a like is one interaction, and a dislike is none."""
+        if self.stars is not None or ratings.feedback == "implicit" or ratings.caveat:
+            return super().targets(ratings, device)
+        lowest, highest = ratings.scale
+        if lowest > 0 or highest <= 0:  # A few ratings may not show their scale. It is taken to be stars or thumbs.
+            lowest, highest = (0.0, 1.0) if highest <= 0 else (1.0, max(highest, 5.0))
+        is_liked = torch.from_numpy(ratings.values >= _lowest_like(lowest, highest)).to(device)
+        return self.to_probabilities(is_liked.double())
+
     def to_probabilities(self, ratings: Tensor) -> Tensor:
-        """Higher stars count more. So do higher counts, but within bounds, so that their tail cannot dominate."""
+        """Higher stars count more. So do higher counts, but within bounds, so that their tail cannot dominate.
+
+        A dislike has no strength, so it only counts as seen.
+        """
         if self.stars is None:
             excess = (ratings.clamp_min(0) / self.typical).sqrt_()
-            return excess.add_(1).reciprocal_().mul_(-_COUNT_SWING).add_(1 + _COUNT_SWING / 2)
+            return excess.add_(1).reciprocal_().mul_(-_COUNT_SWING).add_(1 + _COUNT_SWING / 2).mul_(ratings > 0)
         lowest, highest = self.stars
         if lowest == highest:
-            return torch.ones_like(ratings)
+            return (ratings >= min(_lowest_like(lowest, highest), highest)).to(ratings.dtype)
         height = (ratings - lowest).div_(highest - lowest).clamp_(0, 1)
-        return height.mul_(1 - _LOWEST_STAR).add_(_LOWEST_STAR).pow_(_STAR_POWER)
+        strengths = height.mul_(1 - _LOWEST_STAR).add_(_LOWEST_STAR).pow_(_STAR_POWER)
+        return strengths.mul_(ratings >= _lowest_like(lowest, highest))
+
+
+def _lowest_like(lowest: float, highest: float) -> float:
+    """The middle of the scale. A set of four and five stars alone has lost its dislikes, so a scale starts by 1."""
+    return (min(lowest, 1) + highest) / 2

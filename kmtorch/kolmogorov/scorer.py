@@ -19,6 +19,7 @@ from kmtorch.core.batching import chunks
 from kmtorch.kolmogorov import storage
 from kmtorch.kolmogorov.scales import RatingScale
 from kmtorch.kolmogorov.tasks import Task, task_of
+from kmtorch.ratings.catalogue.features import Features
 from kmtorch.ratings.ids import IdIndex
 from kmtorch.ratings.table import Events
 from kmtorch.solvers.sparse import SparseRows
@@ -37,8 +38,8 @@ class Additions:
     """What is being folded in. New users and items have the rows after the known ones.
 
     Attributes:
-        n_users: The number of users, with the new ones.
-        n_items: The number of items, with the new ones.
+        user_ids: The users, with the new ones. There are ``n_users``.
+        item_ids: The items, with the new ones. There are ``n_items``.
         ratings: The added ratings, with their values on the scale that the model fits.
         events: Gives the rows of their source, with their times, and with the model's rows as users and items.
         rated: Every user's history, with the added ratings.
@@ -46,13 +47,21 @@ class Additions:
         histories: The histories of those users, over the items that the model knows already.
     """
 
-    n_users: int
-    n_items: int
+    user_ids: list[str]
+    item_ids: list[str]
     ratings: RatingRows
     events: Callable[[], Events]
     rated: SparseRows
     users: Tensor
     histories: SparseRows
+
+    @property
+    def n_users(self) -> int:
+        return len(self.user_ids)
+
+    @property
+    def n_items(self) -> int:
+        return len(self.item_ids)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +76,7 @@ class Scorer(ABC):
     info: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
     keeps_values: ClassVar[bool] = True  # Whether ``rated`` has values, or only says who rated what.
+    takes_features: ClassVar[bool] = False
     format_version: ClassVar[int] = storage.VERSION_FOR_ANY_CLASS
 
     @property
@@ -165,6 +175,18 @@ class Scorer(ABC):
             out[pairs] = scores[places[pairs] - chunk.start, item_rows[pairs]]
         return out
 
+    def audience_scores(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
+        """Scores (B, I) of these known items for these known users, on a scale that is the same for all users."""
+        return self.scores(user_rows, self.like.new_zeros(len(self.item_ids)))[:, item_rows]
+
+    def features_of(self, side: str) -> Features | None:
+        """The features of the ``"item"``s or of the ``"user"``s, with a row for each, if the model has any."""
+        return None
+
+    def user_profiles(self) -> Tensor | None:
+        """Vectors (users, K) that must agree for two users to be similar. With None, common items are enough."""
+        return None
+
     def item_profiles(self) -> Tensor | None:
         """Vectors (items, K) that must agree for two items to be similar. With None, a common audience is enough."""
         return None
@@ -179,11 +201,32 @@ class Scorer(ABC):
         """This model with its fields grown to ``additions.n_items``. Without this method, new items are left out."""
         raise NotImplementedError
 
+    def folded(self, additions: Additions) -> Self:
+        """This model with the ``additions``: first the users, and then the items."""
+        model = self.with_users(additions)
+        if additions.n_items > len(self.item_ids):
+            model = model.with_items(additions)
+        return replace(model, user_ids=additions.user_ids, item_ids=additions.item_ids, rated=additions.rated)
+
+    def updated(self, additions: Additions) -> Self:
+        """Like ``folded``, but the scores of all users may change."""
+        return self.folded(additions)
+
+    @property
+    def last_time(self) -> float | None:
+        """The time of the latest event that the model has seen, if it keeps times."""
+        return None
+
     # The file and the device
 
     def _own_fields(self) -> dict[str, Any]:
         common = {each.name for each in fields(Scorer)}
         return {each.name: getattr(self, each.name) for each in fields(self) if each.name not in common}
+
+    @property
+    def file_version(self) -> int:
+        """The lowest version of the format that can hold this model."""
+        return self.format_version
 
     def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """The tensors for the model's file, and values that JSON can hold. By default, the fields of the subclass."""

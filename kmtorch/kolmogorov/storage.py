@@ -48,13 +48,13 @@ def save(model: "Scorer", path: PathLike) -> None:
     tensors, values = model.stored()
     description = {"kind": model.kind, **values, **model.scale.described(), "info": model.info}
     description |= {"user_ids": model.user_ids, "item_ids": model.item_ids}
-    if model.format_version >= VERSION_FOR_ANY_CLASS:
+    if model.file_version >= VERSION_FOR_ANY_CLASS:
         description["class"] = class_name(type(model))
     # A tensor, because the safetensors header is limited in size.
     tensors["description"] = torch.from_numpy(np.frombuffer(json.dumps(description).encode(), np.uint8).copy())
     tensors |= sparse_tensors("rated", model.rated, "strengths" if model.keeps_values else None)
     tensors = _unshared({name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()})
-    header = {"format": FORMAT, "version": str(model.format_version), "written_by": __version__}
+    header = {"format": FORMAT, "version": str(model.file_version), "written_by": __version__}
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, header | {"sha256": digest(tensors)}))
 
@@ -115,13 +115,13 @@ class Stored:
     def _dtype(self) -> torch.dtype:
         return self.tensors["rated_strengths" if "rated_strengths" in self.tensors else "item_factors"].dtype
 
-    def sparse(self, name: str, n_rows: int, values: str | None = "values") -> SparseRows:
-        """The result of ``sparse_tensors``, whose columns are items."""
+    def sparse(self, name: str, n_rows: int, values: str | None = "values", width: int | None = None) -> SparseRows:
+        """The result of ``sparse_tensors``, whose columns are items unless their number is given as ``width``."""
         pointers, columns = self.tensors[f"{name}_pointers"], self.tensors[f"{name}_items"]
         require(pointers.shape == (n_rows + 1,) and columns.dim() == 1, "its shapes disagree")
         require(pointers.dtype == torch.int64 and columns.dtype == torch.int32, "its indices are not integers")
         is_ordered = pointers[0] == 0 and pointers[-1] == len(columns) and (pointers.diff() >= 0).all()
-        require(is_ordered and ((columns >= 0) & (columns < self.n_items)).all(), "its index is broken")
+        require(is_ordered and ((columns >= 0) & (columns < (width or self.n_items))).all(), "its index is broken")
         if values is None:
             return SparseRows.pattern(pointers, columns)
         return SparseRows(pointers, columns, self.floats(f"{name}_{values}", len(columns)))
@@ -134,10 +134,15 @@ class Stored:
         return model_class(**common, scale=self.scale, rated=rated, **model_class.fields_from(self))
 
 
+def file_of(path: PathLike) -> Path:
+    """The model file at ``path``, which may be a run's folder."""
+    return Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+
+
 @contextmanager
 def opened(path: PathLike) -> Iterator[Stored]:
     """A model file, or the one in a run's folder. Whatever is found wrong within the block is reported as damage."""
-    file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    file = file_of(path)
     if not file.is_file():
         raise InputError(f"there is no model file at {file}.")
     try:

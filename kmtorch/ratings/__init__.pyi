@@ -1,3 +1,5 @@
+from .catalogue.features import Features as Features
+from .catalogue.features import read_features as read_features
 from .catalogue.titles import read_tags as read_tags
 from .catalogue.titles import read_titles as read_titles
 from .reading import read_pairs as read_pairs
@@ -7,5 +9,6 @@ from .splitting.splits import k_fold as k_fold
 from .splitting.splits import rolling_folds as rolling_folds
 from .splitting.splits import split as split
 from .synthetic import Planted as Planted
+from .synthetic import planted_orders as planted_orders
 from .synthetic import planted_ratings as planted_ratings
 from .table import Ratings as Ratings

@@ -1,5 +1,6 @@
 """Ids are text. This is the one place that says how a Python value becomes an id."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from numbers import Integral, Real
@@ -9,8 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmtorch.core.errors import InputError
+from kmtorch.io.files import inert, unguarded
 
 MAX_ID_LENGTH = 1024
+
+_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0)?")
 
 
 def id_text(value: Any) -> str:
@@ -67,5 +71,20 @@ class IdIndex:
     def rows(self, ids: Any, unknown: int = -1) -> NDArray[np.int32]:
         """The row of each id, or ``unknown``."""
         get = self._rows.get
-        names = (str(name) if type(name) is int else id_text(name) for name in id_list(ids))
-        return np.fromiter((get(name, unknown) for name in names), np.int32)
+        names = [str(name) if type(name) is int else id_text(name) for name in id_list(ids)]
+        rows = np.fromiter((get(name, -1) for name in names), np.int32, len(names))
+        for k in np.flatnonzero(rows < 0).tolist():
+            rows[k] = next((self._rows[each] for each in _as_saved(names[k]) if each in self._rows), unknown)
+        return rows
+
+
+def _as_saved(name: str) -> tuple[str, ...]:
+    """How the same id looks after a trip through a file: a whole number as a float, or a formula behind its guard."""
+    if name.removesuffix(".0").isdecimal():
+        return name.removesuffix(".0"), f"{name}.0"
+    return unguarded(name), inert(name)
+
+
+def are_integers(ids: Iterable[str]) -> bool:
+    """Whether every id is a whole number of 64 bits, as Python or pandas would write it."""
+    return all(map(_INTEGER.fullmatch, ids))

@@ -2,13 +2,15 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from kmtorch.core.errors import InputError
 from kmtorch.core.ranks import ONE_RANK, Ranks
+from kmtorch.io.files import unguarded
 from kmtorch.ratings.formats.frames import Context, Frame, Heading, Source, joined
-from kmtorch.ratings.formats.in_memory import from_python
+from kmtorch.ratings.formats.in_memory import from_baskets, from_python
+from kmtorch.ratings.formats.orders import orders_with_lines
 from kmtorch.ratings.formats.wide import from_wide_array
 from kmtorch.ratings.inference.cells import to_ids
 from kmtorch.ratings.inference.roles import ColumnChoice
@@ -35,6 +37,10 @@ def read_ratings(
     feedback: str | None = None,
     day_first: bool | None = None,
     lists: bool | None = None,
+    baskets: bool = False,
+    events: Mapping[Any, float] | None = None,
+    guests: Any = None,
+    item_separator: str | None = None,
 ) -> Ratings:
     """Read ratings or a log from a file, a MovieLens name such as ``"ml-100k"``, or data in memory.
 
@@ -44,7 +50,7 @@ def read_ratings(
     Args:
         source: A file of delimited text, JSON, Parquet, Excel, Matrix Market or the Netflix Prize layout; a folder of
             parts, a glob or a list of files; or a DataFrame, a LazyFrame, a tuple ``(users, items, ratings)``, rows,
-            or a sparse matrix or tensor.
+            or a sparse matrix or tensor. A list of two tables may also be orders and their lines.
         columns: The user, item, rating and optionally timestamp columns, by name or by position from 0. A log
             has None, or nothing, for the rating.
         header: Whether the first row holds names.
@@ -61,9 +67,15 @@ def read_ratings(
             out and counted. In a wide matrix, an empty cell and NaN always do.
         id_column: Whether the first column of a wide file holds user ids.
         feedback: ``"explicit"`` for ratings, or ``"implicit"`` for a log of clicks, purchases or plays. No rating
-            column, or nothing but ones, means implicit.
+            column, a column of counts such as ``quantity``, or nothing but ones, means implicit.
         day_first: Whether 01/02/2024 is in February. Needed only if no row settles it.
         lists: Whether each line is a user and then that user's items.
+        baskets: Whether each line lists the items of one basket. Each basket is then a user, numbered from 1.
+        events: A weight for each kind of event, such as ``{"view": 1, "purchase": 5}``. A weight of 0 leaves a kind
+            out, and a negative one takes back from the pair's count.
+        guests: The user id, or ids, under which guests are saved. Their rows are left out. By default, an id such
+            as ``NULL`` is left out with a warning, and ``[]`` keeps all.
+        item_separator: What stands between several items in one cell, such as ``"|"`` or ``"space"``.
 
     Returns:
         A ``Ratings``.
@@ -88,6 +100,10 @@ def read_ratings(
         feedback=feedback,
         day_first=day_first,
         lists=lists,
+        baskets=baskets,
+        events=events,
+        guests=guests,
+        item_separator=item_separator,
     )
     ratings, messages = interpret(_source(source, options), options)
     for message in messages:
@@ -109,12 +125,16 @@ def read_share(
 
 
 def _source(source: Any, options: ReadOptions, ranks: Ranks = ONE_RANK) -> Source:
+    if (lines := orders_with_lines(source, options, ranks, _source)) is not None:
+        return lines
     if names_files(source):
         return from_files(source, options, ranks)
-    if options.wide:
+    if options.baskets:
+        frame = from_baskets(source)
+    elif options.wide:
         frame = from_wide_array(source, options.missing)
     else:
-        frame = from_python(source, options.needed, options.columns, Context(options.feedback == "implicit"))
+        frame = from_python(source, options.needed, options.columns, Context.of(options))
     return Source(Heading.of(frame), iter([frame]))
 
 
@@ -159,6 +179,8 @@ def pairs_in(frame: Frame) -> tuple[list[str], list[str]]:
         raise InputError(f"{frame.name} holds no pairs.")
     users, user_ids = to_ids(frame.columns["user"], "user", frame.place)
     items, item_ids = to_ids(frame.columns["item"], "item", frame.place)
+    if not frame.is_typed:
+        user_ids, item_ids = [*map(unguarded, user_ids)], [*map(unguarded, item_ids)]
     return [user_ids[u] for u in users.tolist()], [item_ids[i] for i in items.tolist()]
 
 

@@ -1,12 +1,15 @@
 """Ratings drawn from a known Kolmogorov model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.ratings.table import Ratings
+
+_FIRST_DAY = 1_704_067_200
 
 
 @dataclass(frozen=True)
@@ -70,3 +73,41 @@ def planted_ratings(
         user.astype(np.int32), item.astype(np.int32), values, user_ids, item_ids, (1.0, 5.0), origin=origin
     )
     return Planted(ratings, theta, psi)
+
+
+def planted_orders(customers: int = 1000, items: int = 200, days: int = 90, seed: int = 0) -> dict[str, NDArray[Any]]:
+    """A generated shop's order lines, as columns: customer, item, quantity, and time in seconds since 1970.
+
+    Each customer mostly buys from one of eight departments and comes back for some items. Each item has a season.
+
+    Args:
+        customers: How many there are. Each orders about once in ten days.
+        items: How many there are.
+        days: The length of the log, which starts on 1 January 2024.
+        seed: Decides every random number.
+
+    Example:
+        >>> import kmtorch
+        >>> from kmtorch.ratings import planted_orders
+        >>> kmtorch.read_ratings(planted_orders(50, 20, 30)).feedback
+        'implicit'
+    """
+    for name, count in (("customers", customers), ("items", items), ("days", days)):
+        check_integer(name, count, 1, 10_000)
+    check_integer("seed", seed)
+    rng = np.random.default_rng(seed)
+    own_department = np.arange(customers)[:, None] % 8 == np.arange(items) % 8
+    appetites = rng.lognormal(0, 0.7, items) * np.where(own_department, 1, 0.04)
+    peaks = rng.uniform(0, days, items)
+    lines = []
+    for day in range(days):
+        season = 0.2 + np.exp(-(((day - peaks) / (0.2 * days)) ** 2))
+        for customer in rng.permutation(customers)[: 1 + customers // 10]:
+            chances = appetites[customer] * season
+            basket = rng.choice(items, min(int(rng.integers(1, 5)), items), replace=False, p=chances / chances.sum())
+            appetites[customer, basket] *= 1.5
+            time = _FIRST_DAY + 86_400 * day + rng.integers(8 * 3600, 20 * 3600)
+            lines += [(time, customer + 1, item + 1, rng.geometric(0.7)) for item in basket]
+    times, buyers, bought, quantities = np.array(sorted(lines)).T
+    names = {"customer": np.char.add("customer", buyers.astype(str)), "item": np.char.add("item", bought.astype(str))}
+    return names | {"quantity": quantities, "time": times}

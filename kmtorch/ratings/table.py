@@ -27,6 +27,13 @@ class Events(NamedTuple):
     timestamps: NDArray[np.float64] | None
 
 
+class Gross(NamedTuple):
+    """A ``log`` before its returns were netted. It holds only while the netted set keeps these very ``columns``."""
+
+    log: "Ratings"
+    columns: tuple[Any, ...]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Ratings:
     """A set of N ratings. Rating k is ``values[k]``, given by ``user_ids[users[k]]`` to ``item_ids[items[k]]``.
@@ -52,6 +59,8 @@ class Ratings:
         elsewhere: How many ratings the other ranks hold.
         only_ones: Whether it is taken for a log only because every rating is 1.
         repeats: The rows that were merged, or None. Read them through ``events``.
+        gross: For a log with times and returns, the set that still has the pairs which were wholly returned.
+        text_ids: Which of ``"user"`` and ``"item"`` the source marked as text, whatever they look like.
 
     Example:
         >>> import kmtorch
@@ -75,6 +84,8 @@ class Ratings:
     elsewhere: int = 0
     only_ones: bool = False
     repeats: Repeats | None = None
+    gross: "Gross | None" = None
+    text_ids: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -140,8 +151,8 @@ class Ratings:
 
     def select(self, keep: NDArray[np.bool_]) -> "Ratings":
         """The ratings where ``keep`` is true, on the same scale. Ids left without a rating are dropped."""
-        users, user_ids = _compact(_taken(self.users, keep), self.user_ids, self.ranks)
-        items, item_ids = _compact(_taken(self.items, keep), self.item_ids, self.ranks)
+        users, user_ids = compact(_taken(self.users, keep), self.user_ids, self.ranks)
+        items, item_ids = compact(_taken(self.items, keep), self.item_ids, self.ranks)
         return replace(
             self,
             users=users,
@@ -151,6 +162,7 @@ class Ratings:
             item_ids=item_ids,
             timestamps=None if self.timestamps is None else self.timestamps[keep],
             repeats=self._repeats_of(keep),
+            gross=None,
             duplicates=0,
             origin="",
             elsewhere=self.ranks.sum(len(users)) - len(users),
@@ -180,13 +192,13 @@ class Ratings:
         whole = self.ranks.sum(checksum(self.users, self.items, self.values)) % 2**64
         return hashlib.sha256(json.dumps([self.user_ids, self.item_ids, self.scale, whole]).encode()).hexdigest()
 
-    def save(self, path: PathLike) -> None:
-        """Write ``user,item,rating`` as CSV, with the ids exactly as they are, so that the file reads back alike.
+    def save(self, path: PathLike, *, raw: bool = False) -> None:
+        """Write ``user,item,rating`` as CSV, which reads back alike. Counts read back with ``feedback="implicit"``.
 
-        Counts read back with ``feedback="implicit"``.
+        Unless ``raw``, an id that a spreadsheet would run as a formula gets a leading apostrophe.
         """
         with atomic(path, "w") as file:
-            write_csv(file, ("user", "item", "rating"), self._rows(), raw=True)
+            write_csv(file, ("user", "item", "rating"), self._rows(), raw)
 
     def _rows(self) -> Iterator[tuple[str, str, float]]:
         for block in blocks(len(self)):
@@ -216,7 +228,7 @@ def _taken(codes: NDArray[np.int32], keep: Any) -> NDArray[np.int32]:
     return np.require(codes[keep], np.int32, "O")
 
 
-def _compact(codes: NDArray[np.int32], ids: Sequence[str], ranks: Ranks) -> tuple[NDArray[np.int32], list[str]]:
+def compact(codes: NDArray[np.int32], ids: Sequence[str], ranks: Ranks) -> tuple[NDArray[np.int32], list[str]]:
     """``codes``, overwritten with places among the ids that some rank uses, and those ids."""
     used = ranks.all_reduce(counts_of(codes, len(ids))) > 0
     if not used.all():

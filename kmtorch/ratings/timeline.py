@@ -21,12 +21,13 @@ SAME_BASKET, NEW_BASKET, NEW_USER = 0, 1, 2
 
 
 def all_events(ratings: Ratings) -> Events:
-    """The events of all ranks. In a log, a count of 0 is no event."""
+    """The events of all ranks. In a log, a return or a count of 0 is no event."""
     users, items, values, times = (
         each if each is None else ratings.ranks.all_gather(each) for each in ratings.events()
     )
     events = Events(users, items, values, times)  # type: ignore[arg-type]
-    return events if ratings.feedback == "explicit" or events.values.all() else selected(events, events.values > 0)
+    is_clean = ratings.feedback == "explicit" or events.values.min(initial=1) > 0
+    return events if is_clean else selected(events, events.values > 0)
 
 
 def selected(events: Events, keep: NDArray[Any]) -> Events:

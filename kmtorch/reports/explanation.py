@@ -10,9 +10,10 @@ from typing import Any
 
 from kmtorch.core.statistics import wilson
 from kmtorch.kolmogorov.explaining.causes import Cause
-from kmtorch.kolmogorov.explaining.explanations import Explanation
+from kmtorch.kolmogorov.explaining.explanations import Because, Difference, Explanation
 from kmtorch.kolmogorov.explaining.rules import Rule, pooled
-from kmtorch.kolmogorov.explaining.taste_profiles import Taste, describe_tastes, name_tastes
+from kmtorch.kolmogorov.explaining.taste_profiles import Taste, describe_tastes
+from kmtorch.kolmogorov.explaining.themes import NAMING_ITEMS, Naming, Theme, describe_themes
 from kmtorch.kolmogorov.explaining.views import view_of
 from kmtorch.kolmogorov.model import KolmogorovModel
 from kmtorch.reports.page_data import packed
@@ -20,6 +21,7 @@ from kmtorch.reports.tables import Table
 
 _LONGEST_OPEN_TABLE = 30
 _DIFFERENCES = 3
+_FEATURES = 6
 _MANY_TIMES = 100
 
 
@@ -51,6 +53,10 @@ def _strength(mass: float, average: float) -> str:
     return f"{max(mass / average - 1, 0.01):.0%} stronger than on average"
 
 
+def _listed(features: Sequence[str]) -> str:
+    return ", ".join(features[:_FEATURES])
+
+
 def _ago(seconds: float) -> str:
     days = int(seconds // 86_400)
     if days < 2:
@@ -63,12 +69,14 @@ def _ago(seconds: float) -> str:
 
 @dataclass(frozen=True)
 class Narrator:
-    """Writes about a model: ``tastes``, ``rules``, ``because`` and ``reasons`` give a ``Table``; ``page`` joins them.
+    """Writes about a model: ``themes``, ``tastes``, ``rules``, ``because`` and ``reasons`` each give a ``Table``.
+
+    ``page`` joins them.
 
     Attributes:
         model: A Kolmogorov model.
         titles: What to call items, by id.
-        tags: Their genres or tags, by id, after which tastes are named.
+        tags: Their genres or tags, by id, after which tastes are named. By default, the model's item features.
 
     Example:
         >>> import kmtorch
@@ -95,6 +103,18 @@ class Narrator:
         """The item's title, or else its id."""
         return self.titles.get(item) or item
 
+    def themes(self, items_each: int = 6) -> Table:
+        """The tastes in a few named groups, with ``items_each`` likes and dislikes."""
+        header = ["Theme", "Mass", f"{self.unit}s", "Typically likes", "Typically dislikes"]
+        rows = []
+        for theme in self._themes:
+            likes, dislikes = ([*map(self.name, items[:items_each])] for items in (theme.likes, theme.dislikes))
+            rows.append([theme.name, _percent(theme.mass), len(theme.tastes), likes, dislikes])
+        if view_of(self.model).has_item_tastes:
+            header, rows = header[:-1], [row[:-1] for row in rows]
+        note = "A theme is a group of tastes that favour the same items. Mass is its probability for the average user."
+        return Table("Themes", header, rows, note)
+
     def tastes(self, items_each: int = 6, limit: int | None = None) -> Table:
         """The heaviest ``limit`` tastes, or all, with ``items_each`` likes and dislikes."""
         tastes = describe_tastes(self.model, items_each)
@@ -107,9 +127,10 @@ class Narrator:
             notes.append(f"The other {rest} of the mass is on the tastes of single items, which give the rules.")
         elif self.model.levels > 1:
             notes.append(f"A taste's chance of liking an item goes in {self.model.levels} steps.")
-        if self.tags:
+        if self._naming.tags:
             header.append("Name")
-            rows = [[*row, " and ".join(self._taste_tags[row[0]])] for row in rows]
+            names = self._naming.distinct([taste.likes for taste in describe_tastes(self.model, NAMING_ITEMS)[:limit]])
+            rows = [[*row, name] for row, (name, _) in zip(rows, names, strict=True)]
         if len(rows) < len(tastes):
             notes.append(f"These are the heaviest {len(rows)} of {len(tastes)}.")
         return Table(f"{self.unit}s", header, rows, " ".join(notes))
@@ -120,39 +141,41 @@ class Narrator:
         return [taste.index, _percent(taste.mass), _percent(taste.breadth), likes, dislikes]
 
     def rules(self, rules: Sequence[Rule]) -> Table:
-        """The rules. Judged ones come with their held-out figures, and the best proven first."""
+        """The rules, with the measured figures before the model's own. Of judged ones, the best proven come first."""
         verb = self.model.task.wording.likes
-        header = [
-            f"Who {verb}",
-            f"{self._rule_word} {verb}",
-            "P(model)",
-            "P(prior)",
-        ]
-        judged = any(rule.support is not None for rule in rules)
-        if judged:
+        is_observed = any(rule.observed is not None for rule in rules)
+        is_judged = any(rule.support is not None for rule in rules)
+        header = [f"Who {verb}", f"{self._rule_word} {verb}"]
+        if is_observed:
+            header += ["Of those users", "Of all users"]
+        if is_judged:
             header += ["Cases", "Confidence, 95% interval", "Base rate", "Lift, at least"]
         rows = []
         for rule in sorted(rules, key=lambda rule: -rule.sure_lift):
-            probability = "exact" if rule.exact else _percent(rule.probability)
-            row: list[Any] = [self.name(rule.antecedent), self.name(rule.consequent), probability, _percent(rule.prior)]
-            if judged:
+            row: list[Any] = [self.name(rule.antecedent), self.name(rule.consequent)]
+            if is_observed:
+                row += [_percent(rule.observed), _percent(rule.observed_base_rate)]
+            if is_judged:
                 lift = f"{rule.sure_lift:.2f}" if rule.sure_lift else None
                 row += [rule.support, _span(rule.interval), _percent(rule.base_rate), lift]
-            rows.append(row)
-        return Table("Rules", header, rows, self._about_rules(rules))
+            rows.append([*row, "exact" if rule.exact else _percent(rule.probability), _percent(rule.prior)])
+        return Table("Rules", [*header, "P(model)", "P(prior)"], rows, self._about_rules(rules))
 
     def _about_rules(self, rules: Sequence[Rule]) -> str:
         if not rules:
             return "No two items have enough ratings and vary together. A lower minimum support may find some."
         note = "P(model) is the model's probability of the second item given the first, and P(prior) that without it."
+        if rules[0].observed is not None:
+            note = f"The first two shares are counted in the training data. {note}"
         total = pooled(list(rules))
         if total is None:
             return f"{note} No held-out rating has tested these rules."
         cases, confidence, base_rate = total
         if not self.model.task.predicts_values:
             note += " A case is a user who has the first item, and lacked the second in training."
+        proven = sum(rule.sure_lift > 1 for rule in rules)
         return (
-            f"{note} The other columns are from held-out ratings. For {sum(rule.sure_lift > 1 for rule in rules)} of "
+            f"{note} The cases and the confidence are from held-out ratings. For {proven} of "
             f"{len(rules)} rules, the whole interval is above the base rate. Over all {cases:,} cases, the confidence "
             f"is {_span(wilson(confidence, cases))} against a base rate of {_percent(base_rate)}."
         )
@@ -160,16 +183,22 @@ class Narrator:
     def because(self, why: Explanation) -> Table:
         """The result of ``explain`` in a few lines: the user's own items, and the tastes that set the user apart."""
         wording = self.model.task.wording
-        rows = [
-            [f"The user {wording.liked} {self.name(each.item)}", f"{each.contribution:+.3g}"] for each in why.because
-        ]
+        rows = [[self._about_item(each), f"{each.contribution:+.3g}"] for each in why.because]
         if why.causes:
-            rows = [[self._in_words(each), f"{each.contribution:+.3g}"] for each in why.causes]
-        typical = self._typical_items()
-        for each in why.differences[:_DIFFERENCES]:
+            rows = [[self._in_words(each, why), f"{each.contribution:+.3g}"] for each in why.causes]
+        tastes: dict[str, Difference] = {}
+        for each in why.differences:
+            if name := self._about_taste(each, why):
+                tastes.setdefault(name, each)
+        for name, each in list(tastes.items())[:_DIFFERENCES]:
             strength = _strength(each.mass, each.average_mass)
-            rows.append([f"The user has a taste for {typical[each.taste]} ({strength})", f"{each.contribution:+.3g}"])
-        notes = [f"{wording.prediction}: {why.prediction:.3f}. The average user gets {why.average:.3f}."]
+            rows.append([f"The user has a taste for {name} ({strength})", f"{each.contribution:+.3g}"])
+        digits = wording.digits
+        notes = [f"{wording.prediction}: {why.prediction:.{digits}f}. The average user gets {why.average:.{digits}f}."]
+        if why.user_features:
+            notes.append(f"The user has no history, and is taken to be like others with {_listed(why.user_features)}.")
+        if why.item_features:
+            notes.append(f"Nobody has the item yet, so it goes by its features: {_listed(why.item_features)}.")
         if abs(why.generosity) >= 0.005:
             way = "higher" if why.generosity > 0 else "lower"
             notes.append(f"The user rates all items of this quality {abs(why.generosity):.2f} {way}.")
@@ -178,11 +207,30 @@ class Narrator:
         if any(each.seconds_ago is not None for each in why.causes):
             notes.append("Times count back from the end of the training log.")
         if not rows:
-            notes.append("Nothing known of this user raises it.")
+            notes.append("Nothing speaks for it." if why.is_unsupported else "Nothing known of this user raises it.")
         notes += self._about_unknown(why)
         return Table(f"Why {self.name(why.item)} for user {why.user}", ("Because", "Adds"), rows, " ".join(notes))
 
-    def _in_words(self, cause: Cause) -> str:
+    def _about_item(self, because: Because) -> str:
+        common = f" (in common: {_listed(because.features)})" if because.features else ""
+        return f"The user {self.model.task.wording.liked} {self.name(because.item)}{common}"
+
+    def _about_taste(self, difference: Difference, why: Explanation) -> str:
+        """A taste by the user's own items, or else by tags that the item has too. Others' items would say nothing."""
+        true_of_it = self._naming.true_of(self._typical[difference.taste])
+        tags = next((held for held in true_of_it if set(held) <= set(self._naming.tags.get(why.item, ()))), ())
+        own = "; ".join(map(self.name, difference.items))
+        if tags:
+            return " and ".join(tags) + (f", as in their {own}" if own else "")
+        if why.user_features:
+            return f"items like {'; '.join(map(self.name, self._typical[difference.taste][:2]))}"
+        return own and f"items like their {own}"
+
+    def _in_words(self, cause: Cause, why: Explanation) -> str:
+        if cause.kind == "features":
+            closest = next((each for each in why.because if each.features), None)
+            example = "" if closest is None else f", such as {self.name(closest.item)} ({_listed(closest.features)})"
+            return f"It resembles items that suit the user{example}"
         when = "before" if cause.seconds_ago is None else _ago(cause.seconds_ago)
         other = f"{self.name(cause.item or '')}, which the user chose {when}"
         return {
@@ -200,7 +248,7 @@ class Narrator:
         rows: list[list[Any]] = []
         for each in why.reasons:
             if each.item is None or each.contribution > 0:
-                label = typical[each.taste] if each.item is None else f"That of {self.name(each.item)} itself"
+                label = typical.get(each.taste, "A niche") if each.item is None else f"That of {self.name(each.item)}"
                 rows.append(
                     [each.taste, _percent(each.mass), _percent(each.share), f"{each.contribution:.{digits}f}", label]
                 )
@@ -211,8 +259,9 @@ class Narrator:
         return Table(title, header, rows, " ".join(self._about_unknown(why)))
 
     def _typical_items(self) -> dict[int, str]:
-        tastes = describe_tastes(self.model, 3)
-        return {taste.index: "; ".join(map(self.name, taste.likes)) or "nothing in particular" for taste in tastes}
+        return {
+            k: "; ".join(map(self.name, items[:3])) or "nothing in particular" for k, items in self._typical.items()
+        }
 
     def _about_unknown(self, why: Explanation) -> list[str]:
         unknown = [side for side, known in (("user", why.known_user), ("item", why.known_item)) if not known]
@@ -232,13 +281,21 @@ class Narrator:
             sizes=f"{len(model.user_ids):,} users, {len(model.item_ids):,} items, {model.item_factors.shape[1]} tastes",
             arrow=f"who {verb} the first item {self._rule_word} {verb} the second.",
             own_tastes=own_tastes if view_of(model).has_item_tastes else "",
-            data=packed(model, self.name, self._taste_tags, rules, min_support),
+            data=packed(model, self.name, self._themes, self._naming.tags, rules, min_support),
             tables="\n".join(map(_on_page, tables)),
         )
 
     @cached_property
-    def _taste_tags(self) -> dict[int, list[str]]:
-        return name_tastes(self.model, self.tags) if self.tags else {}
+    def _typical(self) -> dict[int, list[str]]:
+        return {taste.index: taste.likes for taste in describe_tastes(self.model, NAMING_ITEMS)}
+
+    @cached_property
+    def _naming(self) -> Naming:
+        return Naming(self.model, self.titles, self.tags)
+
+    @cached_property
+    def _themes(self) -> list[Theme]:
+        return describe_themes(self.model, titles=self.titles, tags=self._naming.tags)
 
 
 def _on_page(table: Table) -> str:

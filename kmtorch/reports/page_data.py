@@ -3,7 +3,7 @@
 import base64
 import gzip
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch.nn.functional import normalize, pad
 
 from kmtorch.kolmogorov.explaining.relations import adjacency
 from kmtorch.kolmogorov.explaining.rules import Rule, conditional
-from kmtorch.kolmogorov.explaining.taste_profiles import describe_tastes
+from kmtorch.kolmogorov.explaining.themes import Tags, Theme, blends
 from kmtorch.kolmogorov.explaining.views import view_of
 from kmtorch.kolmogorov.model import KolmogorovModel
 from kmtorch.kolmogorov.serving.similarity import reliability
@@ -21,7 +21,8 @@ from kmtorch.solvers.decompositions import eigh
 MAX_BYTES = 4_500_000  # Of the packed data. The tables and the script have the rest of 5 MB.
 
 _TITLE_LENGTH = 120
-_TASTES_EACH = 3
+_THEMES_EACH = 3
+_FAVOURED = 0.15  # The share of the items that a theme may be said to favour.
 _SIMILAR_EACH = 6
 _RULES_EACH = 4
 _TYPICAL_EACH = 8
@@ -33,7 +34,8 @@ _EXACT_EDGES = 24
 def packed(
     model: KolmogorovModel,
     title: Callable[[str], str],
-    taste_names: Mapping[int, list[str]],
+    themes: Sequence[Theme],
+    tags: Tags,
     rules: Sequence[Rule],
     min_support: int,
 ) -> str:
@@ -50,10 +52,11 @@ def packed(
     }
     view = view_of(model)
     priors = view.average_scores()
-    profiles = view.profiles()
+    parts = blends(model.user_factors.mean(0), [theme.tastes for theme in themes])
+    profiles = view.profiles() @ parts
     details = {
-        "priors": _percents(priors[order]),
-        "leanings": _leanings(model, profiles, order),
+        "priors": _percents((_chosen_by(model) if view.has_item_tastes else priors)[order]),
+        "leanings": _leanings(model, profiles, model.item_factors @ parts, themes, tags, order),
         "similar": [[place[other] for other in each.items] for each in model.similar_items(list(place), _SIMILAR_EACH)],
         "partners": _partners(model, place, min_support),
     }
@@ -62,7 +65,7 @@ def packed(
         "directed": view.rules_have_direction,
         "total": len(order),
         "minSupport": min_support,
-        "tastes": _tastes(model, profiles, place, taste_names),
+        "themes": _themes(model, profiles, place, themes),
         "rules": [[place[rule.antecedent], place[rule.consequent], rule.exact] for rule in rules],
         "exact": _exact(model, priors, list(place)[:_EXACT_AMONG]),
     }
@@ -85,47 +88,66 @@ def _percents(shares: Tensor) -> list[Any]:
     return (100 * shares).round().int().tolist()
 
 
-def _leanings(model: KolmogorovModel, profiles: Tensor, order: list[int]) -> list[list[int]]:
-    """For each item, the tastes that stand out in liking it: a taste and its percentage, in turn."""
-    scores = profiles * model.user_factors.mean(0).sqrt()
-    best = scores[order].topk(min(_TASTES_EACH, scores.shape[1]))
-    shares = _percents(model.item_factors[order].gather(1, best.indices))
-    rows = zip(best.indices.tolist(), shares, (best.values > 0).tolist(), strict=True)
-    return [[part for *pair, stands in zip(*row, strict=True) if stands and pair[1] for part in pair] for row in rows]
+def _chosen_by(model: KolmogorovModel) -> Tensor:
+    """The share of the users who have each item: (items,)."""
+    counts = model.rated.columns[model.rated.values > 0].bincount(minlength=len(model.item_ids))
+    return counts / model.rated.pointers.diff().count_nonzero()
+
+
+def _leanings(
+    model: KolmogorovModel, profiles: Tensor, likes: Tensor, themes: Sequence[Theme], tags: Tags, order: list[int]
+) -> list[list[int]]:
+    """For each item, the themes that favour it: a theme and its percentage, in turn.
+
+    A theme whose name is not true of the item is left out, since the name would say the wrong thing about it.
+    """
+    scores = profiles * reliability(model)[:, None]
+    favoured = scores.kthvalue(max(1, int((1 - _FAVOURED) * len(scores))), 0).values.clamp_min(0)
+    scores = scores / scores.amax(0).clamp_min(1e-9) * (scores > favoured)
+    best = scores[order].topk(min(2 * _THEMES_EACH, len(themes)))
+    shares = _percents(likes[order].gather(1, best.indices))
+    leanings = []
+    for row, *found in zip(order, best.indices.tolist(), shares, (best.values > 0).tolist(), strict=True):
+        own = set(tags.get(model.item_ids[row], ()))
+        pairs = [(k, share) for k, share, stands in zip(*found, strict=True) if stands and own >= set(themes[k].tags)]
+        leanings.append([part for pair in pairs[:_THEMES_EACH] if pair[1] for part in pair])
+    return leanings
 
 
 def _partners(model: KolmogorovModel, place: dict[str, int], min_support: int) -> list[list[int]]:
-    """For each item, its rules: a consequent and its percentage, in turn. 100 is exact, and 0 is not worked out."""
+    """For each item, its rules: a consequent and its percentage, in turn. For ranking it is counted in the data."""
     pairs = view_of(model).partners_of_all(_RULES_EACH, min_support)
     antecedents = [model.item_ids[given] for given, _ in pairs]
     consequents = [model.item_ids[then] for _, then in pairs]
-    chances = [0] * len(pairs)
-    if pairs and not view_of(model).has_item_tastes:
+    if (observed := view_of(model).observed(pairs)) is None:
         probabilities = conditional(model, consequents, antecedents)
-        chances = _percents(torch.where(probabilities < 1, probabilities.clamp(0.01, 0.99), 1))
+    else:
+        probabilities = model.like.new_tensor([each.confidence for each in observed])
+    chances = _percents(torch.where(probabilities < 1, probabilities.clamp(0.01, 0.99), 1))
     partners: list[list[int]] = [[] for _ in place]
     for given, then, chance in zip(antecedents, consequents, chances, strict=True):
         partners[place[given]] += [place[then], chance]
     return partners
 
 
-def _tastes(
-    model: KolmogorovModel, profiles: Tensor, place: dict[str, int], names: Mapping[int, list[str]]
+def _themes(
+    model: KolmogorovModel, profiles: Tensor, place: dict[str, int], themes: Sequence[Theme]
 ) -> list[dict[str, Any]]:
-    """With each one's point on the map: the two directions in which the tastes differ the most."""
+    """With each one's point on the map: the two directions in which the themes differ the most."""
     directions = normalize(profiles * reliability(model)[:, None], dim=0).double()
     centred = directions - directions.mean(1, keepdim=True)
     points = pad(eigh(centred.T @ centred)[1].flip(1), (0, 1))[:, :2].tolist()
     return [
         {
-            "index": taste.index,
-            "tags": [tag[:_TITLE_LENGTH] for tag in names.get(taste.index, [])],
-            "mass": taste.mass,
-            "point": points[taste.index],
-            "likes": [place[item] for item in taste.likes],
-            "dislikes": [place[item] for item in taste.dislikes],
+            "name": theme.name[:_TITLE_LENGTH],
+            "tag": theme.tags[0][:_TITLE_LENGTH] if theme.tags else "",
+            "tastes": theme.tastes,
+            "mass": theme.mass,
+            "point": point,
+            "likes": [place[item] for item in theme.likes[:_TYPICAL_EACH]],
+            "dislikes": [place[item] for item in theme.dislikes[:_TYPICAL_EACH]],
         }
-        for taste in describe_tastes(model, _TYPICAL_EACH)
+        for theme, point in zip(themes, points, strict=True)
     ]
 
 

@@ -93,13 +93,35 @@ class SparseRows:
         return SparseRows(pad(kept.pointers[index // stride + 1], (1, 0)), kept.columns, kept.values)
 
     def merged(self, rows: Tensor, columns: Tensor, values: Tensor, n_rows: int) -> "SparseRows":
-        """``n_rows`` rows, with these distinct entries too. They take the place of any that are there already."""
+        """``n_rows`` rows, with these distinct entries too. They take the place of any that are there already.
+
+        A row that gets some is sorted by column, and the others stay as they are.
+        """
+        is_touched = torch.zeros(n_rows, dtype=torch.bool, device=rows.device).index_fill_(0, rows.long(), True)
+        whole, touched = self.with_rows(n_rows), is_touched.nonzero()[:, 0]
+        part = whole.picked(touched)
         added = rows.long() << 32 | columns
-        own = self.owners().long() << 32 | self.columns
+        own = touched.index_select(0, part.owners()) << 32 | part.columns
         stays = ~torch.isin(own, added, assume_unique=True)
         keys, order = torch.cat([own[stays], added]).sort()
-        pointers = torch.searchsorted(keys, torch.arange(n_rows + 1, device=keys.device) << 32)
-        return SparseRows(pointers, (keys & (2**32 - 1)).int(), torch.cat([self.values[stays], values])[order])
+        others = whole.kept(~is_touched.index_select(0, whole.owners()))
+        return SparseRows.from_entries(
+            torch.cat([others.owners(), (keys >> 32).int()]),
+            torch.cat([others.columns, (keys & (2**32 - 1)).int()]),
+            torch.cat([others.values, torch.cat([part.values[stays], values])[order]]),
+            n_rows,
+        )
+
+    def with_rows(self, n_rows: int) -> "SparseRows":
+        """With empty rows at the end, up to ``n_rows``."""
+        return SparseRows(
+            pad(self.pointers, (0, n_rows - len(self)), value=len(self.columns)), self.columns, self.values
+        )
+
+    def stacked(self, below: "SparseRows") -> "SparseRows":
+        """These rows, and then those ``below``."""
+        pointers = torch.cat([self.pointers[:-1], below.pointers + len(self.columns)])
+        return SparseRows(pointers, torch.cat([self.columns, below.columns]), torch.cat([self.values, below.values]))
 
     def picked(self, rows: Tensor) -> "SparseRows":
         """These rows alone, in this order."""
@@ -140,9 +162,9 @@ class SparseRows:
         first, last = pointers[:: max(len(pointers) - 1, 1)].tolist() if len(pointers) > 1 else (0, 0)
         return SparseRows(pointers - first, self.columns[first:last], self.values[first:last]).to(device)
 
-    def pieces(self, device: torch.device) -> Iterator[tuple[slice, "SparseRows"]]:
+    def pieces(self, device: torch.device, bytes_each: int = 16) -> Iterator[tuple[slice, "SparseRows"]]:
         """Runs of rows whose entries about fill the memory budget, each on the device."""
-        marks = [chunk.start for chunk in chunks(len(self.columns), 16, device)][1:]
+        marks = [chunk.start for chunk in chunks(len(self.columns), bytes_each, device)][1:]
         inner = torch.searchsorted(self.pointers, self.pointers.new_tensor(marks)).tolist() if marks else []
         for first, last in pairwise(sorted({0, *inner, len(self)})):
             yield slice(first, last), self.part(slice(first, last), device)

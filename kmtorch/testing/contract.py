@@ -111,6 +111,7 @@ class ModelContract:
         model, ratings = self._trained(), _newcomer()
         rows = rows_of(model, ratings)
         history = SparseRows.from_entries(0 * rows.items, rows.items, targets_of(model, ratings).to(model.like), 1)
+        history = history.kept(history.values != model.task.seen_only)
         grown = model.fold_in(ratings)
         theirs = grown.scores(grown.user_rows(["newcomer"]).long(), model.like.new_zeros(len(model.item_ids)))
         assert_close(model.history_scores(history), theirs, atol=1e-4, rtol=1e-3)
@@ -134,6 +135,25 @@ class ModelContract:
         assert_close(grown.predict(*pairs), model.predict(*pairs))
         (best,) = grown.recommend("newcomer", 100)
         _expect(best.known and not {"item1", "novelty"} & set(best.items), "what is folded in must count as seen")
+
+    def test_a_dislike_promotes_nothing(self) -> None:
+        """For ranking, a newcomer's scores are the same with a one-star rating as without it."""
+        model, likes = self._trained(), [("newcomer", "item1", 5), ("newcomer", "item2", 4)]
+        if not model.task.predicts_values:
+            without, with_it = (model.fold_in(rows) for rows in (likes, [*likes, ("newcomer", "item3", 1)]))
+            others = model.item_ids[5:]
+            assert_close(with_it.predict("newcomer", others), without.predict("newcomer", others))
+
+    def test_an_audience_lacks_the_item_and_similar_users_share_some(self) -> None:
+        """``audience`` and ``similar_users`` name other users, the best first."""
+        model, histories = self._trained(), _parts()[0].items_by_user()
+        (audience,) = model.audience("item1", 5)
+        _expect(len(audience.users) == 5, "an audience has as many users as are asked for")
+        _expect(all("item1" not in histories[user] for user in audience.users), "an audience lacks the item")
+        _expect(audience.scores == sorted(audience.scores, reverse=True), "the likeliest user comes first")
+        (alike,) = model.similar_users("user1", 5)
+        _expect(len(alike.users) == 5 and "user1" not in alike.users, "a user is not among their own similar users")
+        _expect(all(set(histories[user]) & set(histories["user1"]) for user in alike.users), "they share an item")
 
     def test_one_interaction_is_enough(self) -> None:
         """The smallest sets train, and give finite predictions."""

@@ -7,7 +7,7 @@ import torch
 
 from kmtorch.core.blocks import blocks
 from kmtorch.kolmogorov.recommender import Recommender
-from kmtorch.kolmogorov.serving.evaluation import evaluate, likes_in, relevant_in
+from kmtorch.kolmogorov.serving.evaluation import by_warmth, evaluate, likes_in, relevant_in
 from kmtorch.kolmogorov.serving.rows import rows_of, seen_in_training
 from kmtorch.kolmogorov.tasks import LIST_LENGTH, NDCG
 from kmtorch.ratings.metrics import errors
@@ -37,6 +37,22 @@ def figures_of(
         mean = torch.tensor(train.ranks.sum(float(train.values.sum(dtype=float))) / train.total, dtype=torch.float64)
         scores["rmse_of_mean"] = errors(mean.expand(len(held_out)), torch.from_numpy(held_out.values))["rmse"]
     return figures | {f"val_{name}": value for name, value in scores.items()}
+
+
+def cold_start_figures(model: Recommender, held_out: Ratings) -> dict[str, float]:
+    figures = by_warmth(model, held_out, model.task.list_length, None, _RANKED_USERS)
+    return {f"val_{name}": value for name, value in figures.items()}
+
+
+def _about_cold_start(figures: dict[str, Any]) -> list[str]:
+    kinds = {"warm": "warm pairs", "cold_item": "cold items", "cold_user": "cold users"}
+    if not figures.get("val_cold_item_ratings") and not figures.get("val_cold_user_ratings"):
+        return []
+    metric, name = ("rmse", "RMSE") if "val_rmse" in figures else (NDCG, NDCG.upper())
+    keys = {words: f"val_{kind}_{metric}" for kind, words in kinds.items()}
+    parts = [f"{figures[key]:.4f} on {words}" for words, key in keys.items() if key in figures]
+    among = " Cold items are ranked among themselves." if f"val_cold_item_{NDCG}" in figures else ""
+    return [f"{name} is {', '.join(parts)}.{among}"] if parts else []
 
 
 def _beside(lists: SimpleLists, model: Recommender, held_out: Ratings, has_repeats: bool) -> dict[str, float]:
@@ -73,6 +89,7 @@ def in_words(figures: dict[str, Any], warm: bool) -> str:
             f"on {figures['val_ratings']:,} ratings (the mean rating gives {figures['val_rmse_of_mean']:.4f})."
         )
     lines += _about_lists(figures)
+    lines += _about_cold_start(figures)
     lines += _about_the_held_out_part(figures)
     if warm:
         lines.append("The figures flatter if the starting model saw those ratings.")
@@ -105,7 +122,7 @@ def _about_lists(figures: dict[str, Any]) -> list[str]:
         return [f"{line}. This model predicts ratings; for lists, train with model=ranking."]
     recall, coverage = (figures[f"val_{name}@{LIST_LENGTH}"] for name in ("recall", "coverage"))
     lines = [f"{line}; recall {recall:.4f}; the lists cover {coverage:.0%} of the items."]
-    winners = [name for name, figure in rivals.items() if figure > ndcg]
+    winners = [name for name, figure in rivals.items() if round(figure, 4) > round(ndcg, 4)]
     if f"val_favourites_{NDCG}" in figures:
         ours, theirs = figures[f"val_with_repeats_{NDCG}"], figures[f"val_favourites_{NDCG}"]
         lines.append(f"With repeats, NDCG@{LIST_LENGTH} is {ours:.4f} (each user's own favourites give {theirs:.4f}).")

@@ -18,6 +18,7 @@ from kmtorch.kolmogorov.learning.learner import Progress
 from kmtorch.kolmogorov.learning.observations import pattern_of_all
 from kmtorch.kolmogorov.model import KolmogorovModel
 from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.kolmogorov.serving.rows import as_ratings_for
 from kmtorch.ratings.reading import as_ratings
 from kmtorch.ratings.table import Ratings
 from kmtorch.runtime.interruption import Interruption
@@ -29,6 +30,7 @@ from kmtorch.training.loading import load
 from kmtorch.training.module import HEADLINES, RatingModule
 from kmtorch.training.recipe import Recipe, choose_model, warn_if_misread
 from kmtorch.training.table import ModelName
+from kmtorch.training.warm_starts import UPDATING, are_new_rows, updated, warn_of_dropped_ids
 
 
 @overload
@@ -58,6 +60,8 @@ def fit(
     seed: int = 0,
     *,
     model: ModelName | None = None,
+    item_features: Any = None,
+    user_features: Any = None,
     solver: str | dict[str, Any] | None = None,
     start: Recommender | PathLike | None = None,
     validation: Ratings | Any = None,
@@ -89,9 +93,13 @@ def fit(
         seed: Decides every random number.
         model: One of the above, or your own subclass of ``Learner``. By default ``default``; for a log,
             ``ranking``; and for a log with timestamps, ``sequential``.
+        item_features: For a Kolmogorov model, a table with an id and then categories, lists, numbers or text:
+            anything that ``kmtorch.ratings.read_features`` takes. Items that are only there are in the model too.
+        user_features: The same for users.
         solver: For block descent: a method of ``solve_bqp``, or a dict with any of bqp, simplex, bqp_options and
             simplex_options.
-        start: A model, or its path, to go on from.
+        start: A model, or its path, to go on from. If ``ratings`` are new rows alone, and neither epochs nor
+            settings are given, the result is ``start.update(ratings)``.
         validation: Ratings to score after each round. The figures are in ``.info["history"]``.
         patience: Stop after this many rounds without a better validation RMSE, or for ranking NDCG@10.
         log_dir: Where to write TensorBoard events. Without it, nothing is written.
@@ -119,12 +127,19 @@ def fit(
         settings["dim"] = dim
     if isinstance(ratings, Ratings) and ratings.caveat:
         warnings.warn(ratings.caveat, stacklevel=2)
-    ratings = as_ratings(ratings)
+    ratings = as_ratings(ratings) if start is None else as_ratings_for(start, ratings)
+    asks_for_training = bool(settings or trainer) or any(each is not None for each in (epochs, solver, validation))
     if model is None:
         model, reason = choose_model(ratings, start, settings, solver)
         if reason:
             logging.getLogger("kmtorch").info(f"Training model={model}, since {reason}.")
     recipe = Recipe.build(model, settings, solver, seed, start)
+    if start is not None:
+        if not asks_for_training and are_new_rows(start, ratings):
+            logging.getLogger("kmtorch").info(UPDATING)
+            return updated(start, ratings, item_features, user_features)
+        warn_of_dropped_ids(start, ratings)
+    recipe = recipe.with_features(item_features, user_features)
     warn_if_misread(ratings, recipe)
     options = {"enable_progress_bar": progress, **(trainer or {})}
     if epochs is not None:
@@ -209,10 +224,10 @@ def fit_recipe(
     release(ratings.total)
     ranks = data.observations.ranks
     if ranks.size == 1 or module.learner.model_class.keeps_values:
-        return module.export()
+        return recipe.completed(module.export())
     # Who rated what is gathered from the other ranks only when this one's copies of the ratings have gone.
     data.observations.gathers = False
     model = module.export()
     del module, data, trainer, callbacks
     release(ratings.total)
-    return replace(model, rated=pattern_of_all(model.rated, ranks))
+    return recipe.completed(replace(model, rated=pattern_of_all(model.rated, ranks)))

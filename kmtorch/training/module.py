@@ -196,4 +196,6 @@ class RatingModule(lightning.LightningModule):
             raise InputError("the trainer's settings allowed no round of training.")
         model = self.learner.finish().to("cpu")
         model.info.update(self.recipe.describe(), epochs=len(self.history), history=self.history)
+        if self.data.train.text_ids:
+            model.info["text_ids"] = list(self.data.train.text_ids)
         return model

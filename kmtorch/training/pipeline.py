@@ -15,16 +15,18 @@ from kmtorch.kolmogorov.learning.learner import Progress
 from kmtorch.kolmogorov.recommender import Recommender
 from kmtorch.kolmogorov.storage import FILE_NAME
 from kmtorch.kolmogorov.tasks import NDCG
-from kmtorch.ratings.sharding.division import Division
+from kmtorch.ratings.splitting.division import Division
+from kmtorch.ratings.splitting.splits import COLD_SPLITS
 from kmtorch.ratings.table import Ratings
 from kmtorch.runtime.launch import is_first_rank
 from kmtorch.runtime.run_folder import tensorboard_advice
-from kmtorch.training.figures import figures_of, in_words
+from kmtorch.training.figures import cold_start_figures, figures_of, in_words
 from kmtorch.training.preparation import prepare, readers
 from kmtorch.training.recipe import Solver
 from kmtorch.training.request import DATA_KEYS, DataSettings, Request
 from kmtorch.training.run_files import RunFiles, plain
 from kmtorch.training.table import ModelName, row_for
+from kmtorch.training.warm_starts import updated
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ def train(
     out: PathLike | None = None,
     *,
     model: ModelName | None = None,
+    item_features: Any = None,
+    user_features: Any = None,
     validation: Any = None,
     start: Recommender | PathLike | None = None,
     resume: bool = False,
@@ -94,8 +98,10 @@ def train(
         out: A folder for the model, the figures, checkpoints and TensorBoard. Without it, nothing is written.
         model: One of the names that ``fit`` lists, or your own subclass of ``Learner``. By default it is chosen
             as ``fit`` chooses it.
+        item_features: A table of the items' features, as in ``fit``.
+        user_features: The same for users.
         validation: Validate on these ratings, and split nothing off.
-        start: A model, or its path, to go on from.
+        start: A model, or its path, to go on from, as in ``fit``.
         resume: Go on with the run in ``out``, if there is one.
         overwrite: Replace the run in ``out``.
         epochs: Exactly this many rounds, unless ``patience`` runs out. None leaves it to the model.
@@ -134,6 +140,8 @@ def train(
         trainer=options,
         validation=validation,
         start=start,
+        item_features=item_features,
+        user_features=user_features,
         seed=seed,
         patience=patience,
         memory_mb=memory_mb,
@@ -147,6 +155,7 @@ def carry_out(request: Request, observer: Observer) -> Run:
     files = None
     if request.folder is not None:
         inputs = {"ratings": request.source, "validation": request.validation, "start": request.start}
+        inputs |= {"item features": request.item_features, "user features": request.user_features}
         files = RunFiles(request.folder, request.resume, inputs)
         files.check(request.overwrite)
     with nullcontext() if request.memory_mb is None else memory_budget(request.memory_mb), readers(request) as ranks:
@@ -158,9 +167,8 @@ class _Pipeline:
 
     def __init__(self, request: Request, files: RunFiles | None, ranks: Ranks, observer: Observer) -> None:
         self._request, self._files, self._observer = request, files, observer
-        self._recipe, self._data, self._division, self._summary, self._lists = prepare(
-            request, files, ranks, observer.say
-        )
+        prepared = prepare(request, files, ranks, observer.say)
+        self._recipe, self._data, self._division, self._summary, self._lists, self._is_update = prepared
         described = self._recipe.describe()
         self._config = plain(
             {"seed": request.seed, "memory_mb": request.memory_mb, "patience": request.patience}
@@ -169,6 +177,22 @@ class _Pipeline:
         )
 
     def run(self) -> Run:
+        return self._update() if self._is_update else self._train()
+
+    def _update(self) -> Run:
+        assert self._recipe.start is not None
+        began = time.perf_counter()
+        request = self._request
+        model = updated(self._recipe.start, self._division.train, request.item_features, request.user_features)
+        metrics = {"epochs": 0, "updated": True, "seconds": time.perf_counter() - began, "data": self._summary}
+        if self._files is not None and is_first_rank():
+            self._files.claim(self._config)
+            self._files.save_model(model, None)
+            self._files.save_record(self._config, metrics)
+            self._observer.say(f"Saved {self._files.folder / FILE_NAME} ({model.summary}).")
+        return Run(model, metrics, self._config, self._request.folder)
+
+    def _train(self) -> Run:
         self._observer.chosen(self._config)
         from kmtorch.runtime.trainer import tensorboard
 
@@ -204,6 +228,8 @@ class _Pipeline:
         model = self._fit("last", patience=request.patience, on_ready=self._start, on_done=progress.append)
         release(division.train.total)
         metrics = figures_of(model, division.train, division.held_out, self._lists)
+        if division.held_out is not None and (self._recipe.features or self._data.split in COLD_SPLITS):
+            metrics |= cold_start_figures(model, division.held_out)
         if division.held_out is not None:
             self._observer.say(in_words(metrics, warm=request.start is not None))
         return model, metrics, progress[0]

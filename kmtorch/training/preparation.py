@@ -3,16 +3,18 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kmtorch.core.errors import InputError
 from kmtorch.core.heap import release
 from kmtorch.core.ranks import ONE_RANK, Ranks
 from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.ratings.catalogue.features import Features, read_features
 from kmtorch.ratings.options import ReadOptions
 from kmtorch.ratings.reading import as_ratings, read_ratings, read_share
-from kmtorch.ratings.sharding.division import Division, narrowed, without_times
+from kmtorch.ratings.returns import gross
 from kmtorch.ratings.sharding.parts import names_files
+from kmtorch.ratings.splitting.division import Division, narrowed, without_times
 from kmtorch.ratings.synthetic import planted_ratings
 from kmtorch.ratings.table import Ratings
 from kmtorch.training.loading import load
@@ -21,18 +23,23 @@ from kmtorch.training.request import SPLITS_BY_TIME, DataSettings, Request
 from kmtorch.training.run_files import RunFiles
 from kmtorch.training.simple_rivals import SimpleLists
 from kmtorch.training.table import MODELS, row_for
+from kmtorch.training.warm_starts import UPDATING, are_new_rows, warn_of_dropped_ids
 
 Say = Callable[[str], None]
 
 
 class Prepared(NamedTuple):
-    """``data`` has the split that was chosen, and ``summary`` describes the whole set."""
+    """``data`` has the split that was chosen, and ``summary`` describes the whole set.
+
+    With ``is_update``, the rows are to be added to the starting model, and nothing is trained.
+    """
 
     recipe: Recipe
     data: DataSettings
     division: Division
     summary: str
     lists: SimpleLists | None
+    is_update: bool = False
 
 
 @contextmanager
@@ -58,19 +65,27 @@ def prepare(request: Request, files: RunFiles | None, ranks: Ranks, say: Say) ->
     recipe = None
     if request.model is not None:  # A mistake in the settings is found before a long read.
         recipe = Recipe.build(request.model, request.settings, request.solver, request.seed, start)
+    tables = [_features(request.item_features, "item", say), _features(request.user_features, "user", say)]
     ratings = _read(request, start, ranks)
     say(f"Read {ratings.summary}")
     reason = ""
     if recipe is None:
         name, reason = choose_model(ratings, start, request.settings, request.solver, _is_shuffled(request.data))
         recipe = Recipe.build(name, request.settings, request.solver, request.seed, start)
+    if start is not None:
+        if not request.asks_for_training and are_new_rows(start, ratings):
+            say(UPDATING)
+            return Prepared(recipe, request.data, Division(ratings), ratings.summary, None, is_update=True)
+        warn_of_dropped_ids(start, ratings)
+    recipe = recipe.with_features(*tables)
     data = replace(request.data, split=request.data.split or _default_split(recipe, ratings))
     by_time = request.validation is None and data.split in SPLITS_BY_TIME
     if reason:
         say(f"Training model={recipe.name}{', validated by time' if by_time else ''}, since {reason}.")
     warn_if_misread(ratings, recipe)
 
-    keep_events = recipe.row.learner.uses_events
+    summary, keep_events = ratings.summary, recipe.row.learner.uses_events
+    ratings = gross(ratings) if by_time else replace(ratings, gross=None)
     held = data.held(ratings, request.seed, in_order=keep_events) if request.validation is None else None
     # The simple lists need the events, so they are counted before those are dropped.
     lists = SimpleLists.of(ratings, held) if by_time or request.validation is not None else None
@@ -88,7 +103,16 @@ def prepare(request: Request, files: RunFiles | None, ranks: Ranks, say: Say) ->
     elif division.held_out is not None and division.held_out.origin:
         unit = "pairs" if ratings.feedback == "implicit" else "ratings"
         say(f"Held out {len(division.held_out):,} {unit}, {division.held_out.origin}.")
-    return Prepared(recipe, data, division, ratings.summary, lists)
+    return Prepared(recipe, data, division, summary, lists)
+
+
+def _features(source: Any, side: str, say: Say) -> Features | None:
+    """They are read before the ratings, which take longer."""
+    if source is None:
+        return None
+    features = read_features(source, side)
+    say(f"Read {features.summary}")
+    return features
 
 
 def _is_shuffled(data: DataSettings) -> bool:
@@ -126,4 +150,5 @@ def _read(request: Request, start: Recommender | None, ranks: Ranks) -> Ratings:
         name = request.model or choose_model(rows, start, request.settings, request.solver, _is_shuffled(data))[0]
         return row_for(name).learner.uses_events
 
-    return read_share(source, ReadOptions(**data.reading), ranks if names_files(source) else ONE_RANK, keep_events)
+    options = ReadOptions(**data.reading, expects_log=start is not None and start.scale.rating_range is None)
+    return read_share(source, options, ranks if names_files(source) else ONE_RANK, keep_events)

@@ -7,10 +7,12 @@ from typing import Any
 
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError, unknown
+from kmtorch.kolmogorov.content.adding import features_from
 from kmtorch.kolmogorov.learning.blocks import SolverSettings
 from kmtorch.kolmogorov.learning.learner import Learner
 from kmtorch.kolmogorov.learning.settings import FEWEST_TASTES
 from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.ratings.catalogue.features import SIDES, Features
 from kmtorch.ratings.table import Ratings
 from kmtorch.training.table import MODELS, ModelName, ModelRow, row_for
 
@@ -35,6 +37,7 @@ class Recipe:
     seed: int
     start: Recommender | None = None
     own_row: ModelRow | None = field(default=None, kw_only=True)  # For a model that is not in the table.
+    features: dict[str, Features] = field(default_factory=dict, kw_only=True)  # By side.
 
     @classmethod
     def build(
@@ -54,6 +57,21 @@ class Recipe:
             settings = _with_sizes_of(start, row, settings)
         changed = _changed(row.settings, settings, f"setting of the model {row.name!r}")
         return cls(row.name, changed, solvers, seed, start, own_row=None if row.name in MODELS else row)
+
+    def with_features(self, item_features: Any, user_features: Any) -> "Recipe":
+        """With these tables read. A side that has none takes those of a warm start."""
+        features = {}
+        for side, source in zip(SIDES, (item_features, user_features), strict=True):
+            source = self.start.features_of(side) if source is None and self.start is not None else source
+            if source is not None and not self.row.learner.model_class.takes_features:
+                raise InputError(f"the model {self.name!r} takes no features. default, ranking and sequential do.")
+            if source is not None:
+                features[side] = features_from(source, side)
+        return replace(self, features=features)
+
+    def completed(self, model: Recommender) -> Recommender:
+        """The trained ``model`` with the features. They play no part in its rounds."""
+        return model.with_features(*map(self.features.get, SIDES)) if self.features else model
 
     @property
     def row(self) -> ModelRow:

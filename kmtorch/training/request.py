@@ -7,7 +7,7 @@ from typing import Any, Self
 from kmtorch.core.errors import InputError, unknown
 from kmtorch.io.files import PathLike
 from kmtorch.kolmogorov.recommender import Recommender
-from kmtorch.ratings.options import ReadOptions
+from kmtorch.ratings.options import INTERNAL, ReadOptions
 from kmtorch.ratings.splitting import splits
 from kmtorch.ratings.splitting.by_time import rolling, with_order_as_time
 from kmtorch.ratings.splitting.holding_out import Held
@@ -17,7 +17,7 @@ from kmtorch.training.table import ModelName
 
 _SPLITS = (*splits.METHODS, "kfold", "rolling", "none")
 SPLITS_BY_TIME = (*splits.BY_TIME, "rolling")
-_READ_KEYS = tuple(each.name for each in fields(ReadOptions) if each.name != "needed")
+_READ_KEYS = tuple(each.name for each in fields(ReadOptions) if each.name not in INTERNAL)
 _SPLIT_KEYS = ("split", "fraction", "folds", "fold", "refit")
 DATA_KEYS = (*_SPLIT_KEYS, *_READ_KEYS, "planted")
 
@@ -85,6 +85,8 @@ class Request:
     trainer: dict[str, Any] = field(default_factory=dict)
     validation: Any = None
     start: Recommender | PathLike | None = None
+    item_features: Any = None
+    user_features: Any = None
     seed: int = 0
     patience: int | None = None
     memory_mb: float | None = None
@@ -98,6 +100,13 @@ class Request:
             raise InputError("give resume or overwrite, but not both.")
         if self.source is not None and self.data.planted is not None:
             raise InputError("give either a ratings file or data=synthetic.")
+
+    @property
+    def asks_for_training(self) -> bool:
+        """Whether anything was given that an update with new rows would ignore."""
+        given = self.trainer.get("max_epochs"), self.validation, self.patience
+        is_split = self.data.split not in (None, "none")
+        return is_split or (self.model is None and bool(self.settings)) or any(each is not None for each in given)
 
     @property
     def has_several_ranks(self) -> bool:

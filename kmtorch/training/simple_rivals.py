@@ -34,11 +34,13 @@ class SimpleLists:
         """From the events that ``held`` leaves for training."""
         held = held or Held(np.zeros(len(ratings), bool))
         repeats = ratings.repeats if held.events is not None else ratings.valid_repeats()
-        single = ~held.pairs
+        trained = held.trained_pairs(ratings)
+        single = trained.copy()
         repeated = np.zeros((3, 0), np.int32)
         if repeats is not None:
             single[repeats.rows] = False
             early = ~(repeats.spread(held.pairs) if held.events is None else held.events)
+            early &= repeats.spread(trained) & ((repeats.values > 0) | (ratings.feedback == "explicit"))
             counts = repeats.count(early)
             columns = ratings.users[repeats.rows], ratings.items[repeats.rows], counts
             repeated = np.stack([ratings.ranks.all_gather(each[counts > 1]) for each in columns])

@@ -48,5 +48,5 @@ def test_markdown_keeps_text_as_text():
 )
 def test_a_taste_is_set_against_the_average_by_their_ratio(small, mass, average, words):
     model = kmtorch.fit(small[0], 4)
-    why = replace(explain(model, "user1", "item2"), differences=[Difference(0, mass, average, 0.1)])
+    why = replace(explain(model, "user1", "item2"), differences=[Difference(0, mass, average, 0.1, ("item2",))])
     assert words in Narrator(model).because(why).rows[-1][0]

@@ -145,7 +145,7 @@ def test_a_rule_with_few_cases_shows_its_interval_and_ranks_last(model):
     )
     assert proven.interval == pytest.approx(scipy.stats.binomtest(160, 200).proportion_ci(method="wilson"))
     table = Narrator(model).rules([lucky, proven])
-    assert [row[5] for row in table.rows] == ["74% to 85%", "at least 34%"]
+    assert [row[3] for row in table.rows] == ["74% to 85%", "at least 34%"]
     assert "100%" not in table.markdown() and "For 1 of 2 rules" in table.note
 
 

@@ -316,7 +316,7 @@ def test_sources_in_python():
         (workbook(a=[list(FRAME), ROWS[0]], b=[list(FRAME), ROWS[1]]), "has the sheets a, b.*member"),
         (workbook(data=[["Title"], list(FRAME), ROWS[0], [1, 2, "five"]]), "sheet data, line 4: the rating 'five'"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "Save the sheet as .xlsx or CSV"),
-        ("user,item,age,price\n1,1,30,5\n", "could be 'age' or 'price', or absent"),
+        ("user,item,age,size\n1,1,30,5\n", "could be 'age' or 'size', or absent"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else None,
 )
@@ -356,9 +356,9 @@ def model():
 
 def test_ids_that_are_not_the_models_are_warned_of(model):
     floats = [f"{user}.0" for user in FRAME.user]
+    assert model.predict(floats, FRAME["item"]).tolist() == model.predict(FRAME.user, FRAME["item"]).tolist()
     for call, message in [
-        (lambda: model.predict(floats, FRAME["item"]), "user ids are unknown.*has '1' where '1.0'.*floats"),
-        (lambda: model.recommend("2.0"), "floats"),
+        (lambda: model.recommend("002"), "has '2' where '002'.*spelling"),
         (lambda: model.predict(FRAME["item"], FRAME.user), "swapped"),
         (lambda: model.recommend(model.item_ids), "swapped"),
         (lambda: kmtorch.evaluate(model, (FRAME["item"], FRAME.user, FRAME.rating)), "swapped"),

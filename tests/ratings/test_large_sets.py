@@ -15,8 +15,8 @@ from kmtorch.core.ranks import ONE_RANK, Ranks
 from kmtorch.kolmogorov.scales import StrengthScale
 from kmtorch.ratings.options import ReadOptions
 from kmtorch.ratings.reading import read_share
-from kmtorch.ratings.sharding.division import Division, without_times
 from kmtorch.ratings.splitting import splits
+from kmtorch.ratings.splitting.division import Division, without_times
 
 ROWS = 1500
 

@@ -81,7 +81,7 @@ def test_ordinary_scales_get_no_warning(values):
 @pytest.mark.parametrize(
     ("content", "feedback", "message"),
     [
-        ("1,7,2\n1,8,-1\n", "implicit", "line 2: the count -1 is negative"),
+        ("1,7,2\n1,7,-2\n", "implicit", "no count above 0"),
         ("1,7,0\n", "implicit", "no count above 0"),
         ("1,7\n1,8\n", "explicit", "no rating column"),
         ("1,7\n1,8\n2,7,5\n2,8\n", None, "line 3: expected 2 fields but found 3"),

@@ -20,6 +20,8 @@ def run(arguments: Namespace) -> None:
         liked=arguments.liked,
         min_support=arguments.min_support,
         exclude_rated=not arguments.include_rated,
+        variety=arguments.variety,
+        cold_start=arguments.cold_start,
     )
     print(json.dumps(scores, indent=2))
     if seen := int(seen_in_training(model, *rows_of(model, ratings)[:2]).sum()):

@@ -9,11 +9,13 @@ from kmtorch.core.errors import InputError
 from kmtorch.io.files import write_text
 from kmtorch.kolmogorov.explaining.explanations import explain
 from kmtorch.kolmogorov.explaining.rules import Rule, judge_rules, mine_rules
+from kmtorch.kolmogorov.explaining.themes import THEMES
 from kmtorch.kolmogorov.explaining.views import as_kolmogorov
 from kmtorch.kolmogorov.model import KolmogorovModel
 from kmtorch.kolmogorov.serving.rows import rows_of, seen_in_training
 from kmtorch.ratings.table import Ratings
 from kmtorch.reports.explanation import Narrator
+from kmtorch.reports.tables import Table
 from kmtorch.runtime.run_folder import HELD_OUT
 
 
@@ -42,13 +44,21 @@ def run(arguments: Namespace) -> None:
         rules = _rules(model, arguments, known)
         tables.append(narrator.rules(rules))
     if arguments.html or (user is None and item is None):
-        tables.insert(len(tables) - 1, narrator.tastes(arguments.n, None if arguments.html else 12))
+        tables[-1:-1] = _overview(narrator, arguments.n, everything=arguments.html is not None)
     if arguments.html:
         write_text(arguments.html, narrator.page(tables, rules, arguments.min_support))
         say(f"Wrote {arguments.html}.")
         return
     for table in tables:
         table.show()
+
+
+def _overview(narrator: Narrator, items_each: int, everything: bool) -> list[Table]:
+    """The tastes, or where they are too many to read, their themes."""
+    if narrator.model.item_factors.shape[1] <= THEMES:
+        return [narrator.tastes(items_each)]
+    themes = narrator.themes(items_each)
+    return [themes, narrator.tastes(items_each)] if everything else [themes]
 
 
 def _rules(model: KolmogorovModel, arguments: Namespace, known: Ratings | None) -> list[Rule]:

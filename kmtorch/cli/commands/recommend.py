@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from kmtorch.cli.main import say
-from kmtorch.cli.model_inputs import model_for, ratings_for, titles_for
+from kmtorch.cli.model_inputs import model_for, ratings_for, titles_for, with_features
 from kmtorch.core.backend import torch_only
-from kmtorch.core.checks import check_integer
+from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import atomic, write_csv, write_parquet
 from kmtorch.kolmogorov.recommender import Recommender
@@ -33,13 +33,14 @@ def run(arguments: Namespace) -> None:
 def _recommend(arguments: Namespace) -> None:
     check_integer("-n", arguments.n, 1)
     check_integer("--min-support", arguments.min_support)
+    check_number("--variety", arguments.variety, 0, 1)
     if arguments.update and arguments.ratings is None:
         raise InputError("--update needs --ratings FILE.")
     if arguments.after and arguments.users:
         raise InputError("give either users or --after, which lists for a visitor.")
     if arguments.out is not None:
         _check_out(arguments.out, arguments.overwrite)
-    model = model_for(arguments)
+    model = with_features(model_for(arguments), arguments)
     users = arguments.users or None
     titles = titles_for(model, arguments)
     if arguments.ratings is not None:
@@ -51,6 +52,7 @@ def _recommend(arguments: Namespace) -> None:
         users = users or list(candidates)
     filters = arguments.n, candidates, _item_lists(arguments.exclude, arguments)
     options: dict[str, Any] = {"min_support": arguments.min_support, "exclude_rated": not arguments.include_rated}
+    options["variety"] = arguments.variety
     if arguments.after:
         lists = iter([replace(model.recommend_after(arguments.after, *filters, **options), user=_VISITOR)])
     else:

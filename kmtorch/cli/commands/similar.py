@@ -9,12 +9,29 @@ from kmtorch.cli.main import say
 from kmtorch.cli.model_inputs import model_for, titles_for
 from kmtorch.core.checks import check_integer
 from kmtorch.io.files import write_csv
+from kmtorch.kolmogorov.recommender import Recommender
 
 
 def run(arguments: Namespace) -> None:
     check_integer("-n", arguments.n, 1)
     check_integer("--min-support", arguments.min_support)
     model = model_for(arguments)
+    if arguments.users:
+        _write_users(model, arguments)
+    else:
+        _write_items(model, arguments)
+
+
+def _write_users(model: Recommender, arguments: Namespace) -> None:
+    rows = (
+        (alike.user, rank, user, float(f"{similarity:.4g}"))
+        for alike in model.similar_users(arguments.ids or None, arguments.n, min_support=arguments.min_support)
+        for rank, (user, similarity) in enumerate(zip(alike.users, alike.similarities, strict=True), 1)
+    )
+    write_csv(sys.stdout, ("user", "rank", "similar", "similarity"), rows, arguments.raw)
+
+
+def _write_items(model: Recommender, arguments: Namespace) -> None:
     titles = titles_for(model, arguments)
     lists = model.similar_items(arguments.ids or None, arguments.n, min_support=arguments.min_support)
 

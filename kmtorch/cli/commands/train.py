@@ -16,7 +16,7 @@ from kmtorch.io.files import atomic, write_csv
 from kmtorch.runtime.launch import is_first_rank
 
 _GROUPS = ("data", "model", "solver", "trainer")
-_OPEN = {"trainer": trainer_keys, "solver.bqp_options": None, "solver.simplex_options": None}
+_OPEN = {"trainer": trainer_keys, "solver.bqp_options": None, "solver.simplex_options": None, "data.events": None}
 
 CONFIGURATOR = Configurator("train", _GROUPS, _OPEN)
 # Until the data are read, the model may be any. The settings of a user's own are checked once it is imported.
@@ -84,6 +84,8 @@ def _train(arguments: Namespace, config: Config, folder: Path) -> float | None:
         data=DataSettings.of(config["data"]),
         **{key: config[key] for key in ("trainer", "seed", "patience", "memory_mb")},
         **{flag: getattr(arguments, flag) for flag in ("validation", "start", "resume", "overwrite")},
+        item_features=arguments.item_features,
+        user_features=arguments.user_features,
     )
     if request.has_several_ranks:
         _import_lightning()

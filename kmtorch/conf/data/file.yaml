@@ -13,3 +13,7 @@ id_column: null
 feedback: null
 day_first: null
 lists: null
+baskets: false
+events: null
+guests: null
+item_separator: null

@@ -10,7 +10,8 @@ class Cause:
     Attributes:
         kind: ``"again"``: the user has chosen this item before. ``"follows"``: it often comes after the user's
             ``item``. ``"with"``: it is often chosen with that item. ``"trending"``: many have chosen it lately.
-            ``"popular"``: many have chosen it, though no more of late.
+            ``"popular"``: many have chosen it, though no more of late. ``"features"``: its features resemble those of
+            the items that suit the user.
         contribution: What it adds to the score.
         item: The user's own item, if the reason has one.
         seconds_ago: From when the user last chose that item to the end of the training log. None without dates.

@@ -1,17 +1,23 @@
 """Why a user gets a prediction."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
 
 from kmtorch.core.checks import check_integer
 from kmtorch.kolmogorov.explaining.causes import Cause
+from kmtorch.kolmogorov.explaining.shared_tastes import SharedTastes
 from kmtorch.kolmogorov.explaining.views import view_of
 from kmtorch.kolmogorov.model import FactorModel
+from kmtorch.kolmogorov.serving.similarity import reliability
+from kmtorch.ratings.catalogue.features import Features
 from kmtorch.ratings.ids import id_text
 
 _NEGLIGIBLE = 0.05
+_NAMED = 3
+_FAVOURED = 0.1  # The share of the items that a taste may be said to favour.
+_COMMON_FEATURE, _COMMON_WORD = 0.5, 0.02  # What a larger share of the items has is no reason.
 
 
 @dataclass(frozen=True)
@@ -23,7 +29,7 @@ class Reason:
         mass: The user's probability of it.
         share: The share of its events that the item has.
         contribution: What it adds to the prediction, in the ratings' units.
-        item: In the ranking model, the user's item whose own taste this is. None for a taste that all users share.
+        item: In the ranking model, the item whose own taste this is. None for a taste that all users share.
 
     Example:
         >>> import kmtorch
@@ -49,6 +55,7 @@ class Because:
     Attributes:
         item: Its id.
         contribution: How much having it, or liking it more than the average user does, adds to the prediction.
+        features: Those that the two items have in common, the rarest first.
 
     Example:
         >>> import kmtorch
@@ -60,6 +67,7 @@ class Because:
 
     item: str
     contribution: float
+    features: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,7 @@ class Difference:
         mass: The user's probability of it.
         average_mass: The average user's.
         contribution: How much the difference adds to the prediction.
+        items: The few of the user's own items that the user likes and this taste favours most.
 
     Example:
         >>> import kmtorch
@@ -86,6 +95,7 @@ class Difference:
     mass: float
     average_mass: float
     contribution: float
+    items: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -106,6 +116,9 @@ class Explanation:
         generosity: In a model of ratings, what the user adds to any item of this quality. It is no part of the
             ``differences``, since a taste for everything explains nothing.
         causes: In the sequential model, the strongest reasons that have to do with time, each a ``Cause``.
+        is_unsupported: Whether the score is next to nothing. There are then no items, tastes or causes to name.
+        user_features: For a user without ratings, the features that placed them.
+        item_features: The same for the item.
 
     Example:
         >>> import kmtorch
@@ -128,6 +141,9 @@ class Explanation:
     average: float | None = None
     generosity: float = 0.0
     causes: list[Cause] = field(default_factory=list)
+    is_unsupported: bool = False
+    user_features: list[str] = field(default_factory=list)
+    item_features: list[str] = field(default_factory=list)
 
 
 def explain(model: FactorModel, user: Any, item: Any, n: int = 5, *, ratings: Any = None) -> Explanation:
@@ -160,7 +176,7 @@ def explain(model: FactorModel, user: Any, item: Any, n: int = 5, *, ratings: An
     masses = view.user_masses(user_row)
     shares = view.item_shares(item_row)[0]
     averages = view.average_masses()
-    reasons = _exact_sum(model, masses, shares)
+    reasons = _exact_sum(view, masses, shares)
     total = sum(reason.contribution for reason in reasons)
     base = max(model.scale.zero, model.scale.low - total)
     known_user = user_row < len(model.user_ids)
@@ -170,15 +186,7 @@ def explain(model: FactorModel, user: Any, item: Any, n: int = 5, *, ratings: An
     if int(item_row) < len(model.item_ids):
         particular = view.profiles()[int(item_row)]
     generosity = span * float((masses - averages)[:shared] @ (shares[:shared] - particular))
-    causes = view.causes(user_row, int(item_row), masses * shares)
-    differences = _differences(masses[:shared], averages[:shared], span * particular, n) if known_user else []
-    least = _NEGLIGIBLE * max((cause.contribution for cause in causes), default=0)
-    because = []
-    if known_user:
-        own = model.rated.part(slice(user_row, user_row + 1), masses.device).columns.long()
-        contributions = view.item_contributions(user_row, own, shares, ratings) * (own != item_row)
-        because = [Because(model.item_ids[int(own[k])], float(contributions[k])) for k in _leading(contributions, n)]
-    return Explanation(
+    why = Explanation(
         user=id_text(user),
         item=id_text(item),
         prediction=base + total,
@@ -186,23 +194,67 @@ def explain(model: FactorModel, user: Any, item: Any, n: int = 5, *, ratings: An
         reasons=reasons,
         known_user=known_user,
         known_item=int(item_row) < len(model.item_ids),
-        because=because,
-        differences=[each for each in differences if each.taste < view.personal_tastes() and each.contribution > least],
         average=float(model.scale.to_ratings(averages @ shares)),
         generosity=generosity,
-        causes=[causes[k] for k in _leading(masses.new_tensor([cause.contribution for cause in causes]), n)],
+        is_unsupported=view.is_unsupported(user_row, total),
+        user_features=_placed_by(model.features_of("user"), user_row, model.rated.pointers.diff()),
+        item_features=_placed_by(model.features_of("item"), int(item_row), model.item_support),
     )
+    if why.is_unsupported:
+        return why
+    causes = view.causes(user_row, int(item_row), masses * shares)
+    amounts = masses.new_tensor([cause.contribution for cause in causes])
+    why = replace(why, causes=[causes[k] for k in _leading(amounts, n)])
+    if not known_user:
+        return why
+
+    own = model.rated.part(slice(user_row, user_row + 1), masses.device).columns.long()
+    contributions = view.item_contributions(user_row, own, shares, ratings) * (own != item_row)
+    because = [
+        Because(model.item_ids[int(own[k])], float(contributions[k]), _in_common(model, int(own[k]), int(item_row)))
+        for k in _leading(contributions, n)
+    ]
+    least = _NEGLIGIBLE * max([0, *amounts.tolist(), *(each.contribution for each in because)])
+    differences = _differences(masses[:shared], averages[:shared], span * particular, n)
+    differences = [each for each in differences if each.taste < view.personal_tastes() and each.contribution > least]
+    liked = own[(view.own_likes(user_row, own, ratings) > 0) & (own != item_row)]
+    differences = [replace(each, items=_favoured(view, each.taste, liked)) for each in differences]
+    return replace(why, because=because, differences=differences)
 
 
-def _exact_sum(model: FactorModel, masses: Tensor, shares: Tensor) -> list[Reason]:
+def _placed_by(features: Features | None, row: int, support: Tensor) -> list[str]:
+    return [] if features is None or row == len(support) or bool(support[row]) else features.labels_of(row)
+
+
+def _in_common(model: FactorModel, first: int, second: int) -> tuple[str, ...]:
+    """The features of both items, but for those that most items have."""
+    features = model.features_of("item")
+    if features is None or second == len(model.item_ids):
+        return ()
+    holders = features.rows.columns.bincount(minlength=len(features.names))
+    common = sorted((int(holders[k]), k) for k in set(features.of_row(first)) & set(features.of_row(second)))
+    limits = [_COMMON_WORD if column.kind == "text" else _COMMON_FEATURE for column in features.columns]
+    telling = [k for count, k in common if count <= max(limits[features.names[k][0]] * len(features.ids), 2)]
+    return tuple(map(features.label, telling[:_NAMED]))
+
+
+def _favoured(view: SharedTastes, taste: int, items: Tensor) -> tuple[str, ...]:
+    """The few of these ``items`` that the taste likes most, if they are among those that it favours at all."""
+    profile = view.profiles()[:, taste] * reliability(view.model)
+    scores = profile[items] * (profile[items] >= profile.quantile(1 - _FAVOURED))
+    return tuple(view.model.item_ids[int(items[k])] for k in _leading(scores, _NAMED))
+
+
+def _exact_sum(view: SharedTastes, masses: Tensor, shares: Tensor) -> list[Reason]:
+    model = view.model
     span = model.scale.high - model.scale.zero
-    shared = model.item_factors.shape[1]
-    per_item = (len(masses) - shared) // len(model.item_ids)
     held = masses.nonzero()[:, 0]
     reasons = []
     for taste, mass, share in zip(held.tolist(), masses[held].tolist(), shares[held].tolist(), strict=True):
-        owner = model.item_ids[(taste - shared) // per_item] if taste >= shared else None
-        reasons.append(Reason(taste, mass, share, mass * share * span, owner))
+        owner = view.owner_of(taste)
+        reasons.append(
+            Reason(taste, mass, share, mass * share * span, None if owner is None else model.item_ids[owner])
+        )
     return sorted(reasons, key=lambda reason: (-reason.contribution, -reason.mass))
 
 

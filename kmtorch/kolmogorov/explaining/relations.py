@@ -21,7 +21,7 @@ _WORD = 63
 
 def packed_supports(model: FactorModel) -> Tensor:
     """Each item's events in the tastes that all users share, as bits: (items, words)."""
-    psi = events_of(model.item_factors, as_kolmogorov(model).levels)
+    psi = events_of(view_of(model).shared_likes(), as_kolmogorov(model).levels)
     bits = 1 << torch.arange(_WORD, device=psi.device)
     return torch.stack([(pad(part, (0, _WORD - part.shape[1])) * bits).sum(1) for part in psi.split(_WORD, 1)], 1)
 

@@ -36,6 +36,9 @@ class Rule:
         confidence: The share of them who like the consequent. ``interval`` says how sure that is.
         base_rate: The same share among all such users, whatever they think of the antecedent.
         directed: Whether the consequent comes after the antecedent in time, as in the sequential model's rules.
+        observed: For ranking, the share of the antecedent's users in the training data who have the consequent. For
+            a directed rule they must have chosen it then or later.
+        observed_base_rate: The share of all users in the training data who have the consequent.
 
     Example:
         >>> from kmtorch.kolmogorov import Rule
@@ -52,6 +55,8 @@ class Rule:
     confidence: float | None = None
     base_rate: float | None = None
     directed: bool = False
+    observed: float | None = None
+    observed_base_rate: float | None = None
 
     @property
     def interval(self) -> tuple[float, float] | None:
@@ -152,6 +157,8 @@ def mine_rules(model: FactorModel, n: int = 20, *, item: Any = None, min_support
                 directed=view.rules_have_direction,
             )
         )
+    for k, (confidence, base_rate) in enumerate(view.observed(pairs) or ()):
+        rules[k] = replace(rules[k], observed=confidence, observed_base_rate=base_rate)
     return rules
 
 
@@ -203,7 +210,7 @@ def judge_rules(
     test, test_likes = parts[0]
     trained = None if model.task.predicts_values else model.rated.transposed(len(model.item_ids))
     threshold = liking_threshold(model, liked)
-    least_strength = float(model.scale.to_probabilities(model.like.new_tensor([threshold]))) - 1e-6
+    least_strength = max(float(model.scale.to_probabilities(model.like.new_tensor([threshold]))) - 1e-6, 1e-9)
     judged = []
     for rule in rules:
         given, then = known_items(model, [rule.antecedent, rule.consequent]).tolist()

@@ -26,6 +26,13 @@ class LinkedItems(NamedTuple):
     implying: Tensor
 
 
+class Observed(NamedTuple):
+    """How a rule fares in the training data: the share of its cases in which it holds, and that of all users."""
+
+    confidence: float
+    base_rate: float
+
+
 @dataclass(frozen=True)
 class SharedTastes:
     """A ``model`` over all its T tastes. Explanations, rules and reports know a model through this view alone."""
@@ -59,6 +66,35 @@ class SharedTastes:
         """The reasons that have to do with time, from what each taste (T,) adds to this prediction."""
         return []
 
+    def shared_likes(self) -> Tensor:
+        """Each item's share of the tastes that belong to no item: (items, K)."""
+        return self.model.item_factors
+
+    def owner_of(self, taste: int) -> int | None:
+        """The row of the item whose own taste this is, if it is one."""
+        return None
+
+    def is_unsupported(self, user: int, score: float) -> bool:
+        """Whether an item with this score has next to nothing that speaks for it."""
+        return score <= 0
+
+    def observed(self, pairs: list[Pair]) -> list[Observed] | None:
+        """How these rules fare in the training data. A model of ratings does not keep who liked what."""
+        return None
+
+    def own_likes(self, user: int, own: Tensor, ratings: Any) -> Tensor:
+        """How much more the user likes each of their ``own`` items than the average user does, or 0."""
+        model = self.model
+        likes = model.item_factors[own].double()
+        values = likes @ model.user_factors[user].double()
+        if ratings is not None:
+            given = rows_of(model, as_ratings_for(model, ratings))
+            theirs = given.users == user
+            stated = values.new_full((len(model.item_ids) + 1,), torch.nan)
+            stated[given.items[theirs]] = model.scale.to_probabilities(given.values[theirs]).double()
+            values = torch.where(stated[own].isnan(), values, stated[own])
+        return (values - likes @ model.user_factors.mean(0).double()).clamp_min(0)
+
     def linked_items(self) -> LinkedItems:
         nothing = self.model.item_support.new_zeros(0)
         return LinkedItems(torch.zeros_like(self.model.item_support, dtype=torch.bool), nothing, nothing)
@@ -76,14 +112,14 @@ class SharedTastes:
         trend = (weights * quality * excess).sum(0) / (weights * quality.square()).sum().clamp_min(1e-9)
         return excess - trend * quality
 
-    def typical_items(self, n: int) -> tuple[list[list[str]], list[list[str]]]:
-        """Each taste's likes and dislikes that set it apart from the others."""
+    def typical_items(self, n: int, blends: Tensor | None = None) -> tuple[list[list[str]], list[list[str]]]:
+        """Each taste's likes and dislikes that set it apart from the others. With ``blends`` (K, G), each blend's."""
         model = self.model
-        likes = model.item_factors
+        likes = blended(model.item_factors, blends)
         weights = reliability(model)[:, None].square()
-        excess = self.profiles()
+        excess = blended(self.profiles(), blends)
         # Among the many items that a binary event treats alike, those that its own users choose to rate tell the most.
-        audiences = _centred(model.item_audiences(), weights)
+        audiences = _centred(blended(model.item_audiences(), blends), weights)
         spread = (weights * audiences.square()).sum(0).div(weights.sum()).sqrt()
         chosen = (audiences / spread.clamp_min(1e-9)).sigmoid()
         liked = self._leading_items(excess * weights * chosen.square() * (likes > 0.5), n)
@@ -106,16 +142,7 @@ class SharedTastes:
         too, but it convinces nobody.
         """
         model = self.model
-        users = model.user_factors.double()
-        likes = model.item_factors[own].double()
-        values = likes @ users[user]
-        if ratings is not None:
-            given = rows_of(model, as_ratings_for(model, ratings))
-            theirs = given.users == user
-            stated = values.new_full((len(model.item_ids) + 1,), torch.nan)
-            stated[given.items[theirs]] = model.scale.to_probabilities(given.values[theirs])
-            values = torch.where(stated[own].isnan(), values, stated[own])
-        surprises = (values - likes @ users.mean(0)).clamp_min(0)
+        likes, surprises = model.item_factors[own].double(), self.own_likes(user, own, ratings)
         leverage = likes @ torch.linalg.solve(model.user_prior.precision + likes.T @ likes, shares.double())
         return surprises * leverage * (model.scale.high - model.scale.zero)
 
@@ -152,3 +179,7 @@ class SharedTastes:
 
 def _centred(columns: Tensor, weights: Tensor) -> Tensor:
     return columns - (weights * columns).sum(0) / weights.sum()
+
+
+def blended(columns: Tensor, blends: Tensor | None) -> Tensor:
+    return columns if blends is None else columns @ blends

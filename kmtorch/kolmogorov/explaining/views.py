@@ -7,7 +7,7 @@ from kmtorch.kolmogorov.explaining.shared_tastes import SharedTastes
 from kmtorch.kolmogorov.model import KolmogorovModel
 from kmtorch.kolmogorov.ranking_model import RankingModel
 from kmtorch.kolmogorov.scorer import Scorer
-from kmtorch.kolmogorov.sequential_model import SequentialModel
+from kmtorch.kolmogorov.sequential.model import SequentialModel
 
 VIEWS: dict[type, type[SharedTastes]] = {
     KolmogorovModel: SharedTastes,

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from kmtorch.core.randomness import generator_for
 from kmtorch.kolmogorov import implicit_fitting
+from kmtorch.kolmogorov.content.niches import Niches, cluster_memberships
+from kmtorch.kolmogorov.content.side_tastes import SideTastes
 from kmtorch.kolmogorov.implicit_fitting import Mixtures, PairProblems, on_grid, rounded_links
 from kmtorch.kolmogorov.learning.factor_learner import FactorLearner
 from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
@@ -168,10 +170,25 @@ class Ranking(FactorLearner):
         return self._regression.matrix(self._estimate.weights)
 
     def snapshot(self) -> FactorModel:
-        return self._model(settle=False)
+        return self._with_niches(self._model(settle=False))
 
     def finish(self) -> FactorModel:
-        return self._model(settle=True)
+        return self._with_niches(self._model(settle=True))
+
+    @cached_property
+    def _niches(self) -> Niches:
+        """Every rank does the same work here, and takes the first rank's result."""
+        support = self.data.by_item.counts
+        memberships = cluster_memberships(self.data.whole(), support, self.seed)
+        memberships = self.data.ranks.all_gather(memberships[None])[0]
+        clusters = torch.full(memberships.shape[1:], -1, device=support.device)
+        return Niches.of(memberships, clusters, support, self.data.n_users, self.settings.levels)
+
+    def _with_niches(self, model: RankingModel) -> RankingModel:
+        if len(self._niches) == 0:
+            return model
+        model = model.to(self.data.like.device)
+        return model.with_side(SideTastes.of(self._niches, model.links, self.data.by_item.counts, None, model.levels))
 
     def _model(self, settle: bool) -> RankingModel:
         """With ``settle``, the users are fitted once more, to the rounded items, as ``fold_in`` fits a newcomer."""

@@ -3,14 +3,17 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError
 from kmtorch.kolmogorov.scorer import Scorer
+from kmtorch.kolmogorov.serving.item_lists import ItemLists
 from kmtorch.kolmogorov.serving.recommending import top_items
 from kmtorch.kolmogorov.serving.rows import as_ratings_for, rows_of, seen_in_training
 from kmtorch.kolmogorov.serving.unknown_ids import warn_of_unknown_ids
@@ -46,11 +49,9 @@ class Relevant:
     owners: Tensor
     items: Tensor
 
-    def figures(
-        self, model: Scorer, k: int, min_support: int = 1, exclude_rated: bool = True, popular: bool = False
-    ) -> tuple[dict[str, Tensor], float]:
+    def figures(self, model: Scorer, k: int, **options: Any) -> tuple[dict[str, Tensor], float]:
         """Each user's figures (R,) for their top ``k``, and the share of all items that are in some list."""
-        lists = torch.cat([best for _, best in top_items(model, self.rows, k, min_support, exclude_rated, popular)])
+        lists = torch.cat([best for _, best in top_items(model, self.rows, k, **options)])
         width = len(model.item_ids) + 2  # A list's padding and an unknown item both need a key of their own.
         listed = torch.arange(len(self.rows), device=lists.device)[:, None] * width + lists + 1
         hits = torch.isin(listed, self.owners * width + self.items + 1)
@@ -82,6 +83,32 @@ def sampled_users(users: Tensor, most: int | None) -> Tensor:
     return ((present.cumsum(0) - 1) % stride == 0).index_select(0, users)
 
 
+def by_warmth(
+    model: Scorer, ratings: Ratings, k: int | None, liked: float | None, max_users: int | None
+) -> dict[str, float]:
+    """The figures of the pairs whose user and item have training ratings, and of those of which one has none."""
+    users, items, values = rows_of(model, ratings)
+    is_warm_item = pad(model.item_support, (0, 1)) > 0
+    warm_users, warm_items = (pad(model.rated.pointers.diff(), (0, 1)) > 0)[users], is_warm_item[items]
+    parts = {
+        "warm": (warm_users & warm_items, is_warm_item),
+        "cold_item": (warm_users & ~warm_items, ~is_warm_item),
+        "cold_user": (~warm_users & warm_items, is_warm_item),
+    }
+    wanted = likes_in(model, ratings, liked) & ~seen_in_training(model, users, items)
+    scores: dict[str, float] = {}
+    for name, (rows, candidates) in parts.items():
+        figures: dict[str, float] = {"ratings": int(rows.sum())}
+        if figures["ratings"]:
+            figures |= model.task.errors(partial(model.predict_rows, users[rows], items[rows]), values[rows])
+        if k is not None and bool((rows & wanted).any()):
+            relevant = relevant_in(model, ratings, rows & wanted, max_users)
+            listed = ItemLists.for_everyone(candidates[:-1].nonzero()[:, 0])
+            figures[f"ndcg@{k}"] = relevant.scores(model, k, candidates=listed)[f"ndcg@{k}"]
+        scores |= {f"{name}_{figure}": value for figure, value in figures.items()}
+    return scores
+
+
 def evaluate(
     model: Scorer,
     ratings: Ratings | Any,
@@ -91,6 +118,8 @@ def evaluate(
     min_support: int = 1,
     max_users: int | None = None,
     exclude_rated: bool = True,
+    variety: float = 0.0,
+    cold_start: bool = False,
 ) -> dict[str, float]:
     """Score a model on held-out ratings.
 
@@ -104,6 +133,9 @@ def evaluate(
         max_users: Score the lists of at most this many users, evenly spaced.
         exclude_rated: Score only items that are new to the user: the training items are neither listed nor relevant.
             With False, repeats count too.
+        variety: Score the lists that ``recommend`` gives with this setting.
+        cold_start: Also give the RMSE or the NDCG apart for ``warm_`` pairs, ``cold_item_`` pairs and ``cold_user_``
+            pairs, with their counts. Cold means without training ratings. Cold items are ranked among themselves.
 
     Returns:
         The counts ``ratings``, ``unknown_user_ratings`` and ``unknown_item_ratings``. For a model of ratings, ``rmse``
@@ -128,6 +160,8 @@ def evaluate(
     scores["unknown_user_ratings"] = int((users == len(model.user_ids)).sum())
     scores["unknown_item_ratings"] = int((items == len(model.item_ids)).sum())
     k = model.task.list_length if k is None else k
+    if cold_start:
+        scores |= by_warmth(model, ratings, k, liked, max_users)
     if k is None:
         return scores
     check_integer("k", k, 1)
@@ -147,7 +181,7 @@ def evaluate(
         )
     relevant = relevant_in(model, ratings, likes, max_users)
     options: dict[str, Any] = {"min_support": min_support, "exclude_rated": exclude_rated}
-    scores |= relevant.scores(model, k, intervals=True, **options)
+    scores |= relevant.scores(model, k, intervals=True, variety=variety, **options)
     popularity = relevant.scores(model, k, popular=True, **options)
     scores |= {f"popularity_{name}": value for name, value in popularity.items()}
     return scores | {"ranked_users": len(relevant.rows)}

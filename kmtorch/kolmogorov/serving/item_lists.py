@@ -55,6 +55,11 @@ class ItemLists:
             raise InputError(f"{name} is given per user, but names no known user (first: {owners[0]!r}).")
         return cls(table, torch.from_numpy(IdIndex(owners).rows(users, len(owners))).long().to(items.device))
 
+    @classmethod
+    def for_everyone(cls, items: Tensor) -> "ItemLists":
+        """From the model's rows."""
+        return cls(SparseRows.pattern(items.new_tensor([0, len(items)]), items), None)
+
     def marks(self, chunk: slice, n_items: int) -> Tensor:
         """Whether each item is listed for this chunk of users: (B, items), or (1, items) if they share a list."""
         rows = self.items.pointers.new_zeros(1) if self.rows is None else self.rows[chunk]

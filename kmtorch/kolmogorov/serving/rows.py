@@ -7,14 +7,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kmtorch.core.ranks import ONE_RANK
+from kmtorch.kolmogorov.scales import RatingScale
 from kmtorch.kolmogorov.scorer import RatingRows, Scorer
-from kmtorch.ratings.reading import as_ratings
-from kmtorch.ratings.table import Ratings
+from kmtorch.ratings.options import ReadOptions
+from kmtorch.ratings.reading import as_ratings, read_share
+from kmtorch.ratings.table import Events, Ratings
+from kmtorch.ratings.timeline import all_events, selected
+
+_BYTES_PER_PAIR = 64
+
+
+def read_for(model: Scorer, source: Any, **options: Any) -> Ratings:
+    """To a model that learned from a log, values are counts unless their name says that they are ratings."""
+    return read_share(source, ReadOptions(**options, expects_log=model.scale.rating_range is None), ONE_RANK)
 
 
 def as_ratings_for(model: Scorer, source: Any) -> Ratings:
     """``source`` as a rating set. To a model of stars, ratings that are all 1 are one star, and not a log."""
-    ratings = as_ratings(source)
+    ratings = as_ratings(source if isinstance(source, Ratings) else read_for(model, source))
     stars = model.scale.rating_range
     if not ratings.only_ones or stars is None or stars[0] == stars[1]:
         return ratings
@@ -36,20 +47,28 @@ def rows_of(model: Scorer, ratings: Ratings) -> RatingRows:
 
 def seen_in_training(model: Scorer, users: Tensor, items: Tensor) -> Tensor:
     """Whether the model was trained on each pair of rows."""
-    if len(users) == 0:
-        return torch.zeros_like(users, dtype=torch.bool)
-    wanted, places = (users.long() << 32 | items).unique(return_inverse=True)
-    seen = torch.zeros_like(wanted, dtype=torch.bool)
-    for rows, part in model.rated.pieces(users.device):
-        keys = (part.owners().long() + rows.start) << 32 | part.columns
+    seen = torch.zeros_like(users, dtype=torch.bool)
+    for rows, part in model.rated.pieces(users.device, _BYTES_PER_PAIR):
+        asked = ((users >= rows.start) & (users < rows.stop)).nonzero()[:, 0]
+        if len(asked) == 0:
+            continue
+        wanted, places = ((users[asked].long() - rows.start) << 32 | items[asked]).unique(return_inverse=True)
+        keys = part.owners().long() << 32 | part.columns
         found = torch.searchsorted(wanted, keys).clamp_max_(len(wanted) - 1)
-        seen[found[wanted[found] == keys]] = True
-    return seen[places]
+        is_found = torch.zeros_like(wanted, dtype=torch.bool).index_fill_(0, found[wanted[found] == keys], True)
+        seen[asked] = is_found[places]
+    return seen
 
 
 def targets_of(model: Scorer, ratings: Ratings) -> Tensor:
     """The ratings on the scale of the inner product (N,). To a model of stars, a log holds only top ratings."""
-    values = torch.from_numpy(ratings.values).to(model.like.device)
-    if ratings.feedback == "implicit" and model.scale.takes_as_top(ratings):
-        return torch.ones_like(values)
-    return model.scale.to_probabilities(values)
+    return model.scale.targets(ratings, model.like.device)
+
+
+def liked_events(ratings: Ratings, scale: RatingScale) -> Events:
+    """The events of all ranks that have some strength on this scale."""
+    events = all_events(ratings)
+    if ratings.feedback == "implicit":
+        return events
+    is_liked = scale.targets(replace(ratings, values=events.values), torch.device("cpu")) > 0
+    return selected(events, is_liked.numpy())

@@ -42,12 +42,10 @@ def _unknown_share(index: IdIndex, ids: list[str]) -> float:
 
 
 def _other_spelling(index: IdIndex, ids: list[str]) -> str:
-    """The cause, if most ids are known but for a trailing .0, leading zeros or case."""
+    """The cause, if most ids are known but for leading zeros or case."""
     known = index.spellings
     found = [(name, known[bare(name)]) for name in ids if bare(name) in known and known[bare(name)] != name]
     if 2 * len(found) <= len(ids):
         return ""
     asked, held = found[0]
-    floats = asked.endswith(".0") != held.endswith(".0")
-    why = "ids were saved as floats, such as 1.0, on one side" if floats else "ids are text, so the spelling counts"
-    return f"The model has {held!r} where {asked!r} was asked for: {why}"
+    return f"The model has {held!r} where {asked!r} was asked for: ids are text, so the spelling counts"

@@ -1,12 +1,14 @@
 """Reading the titles of items, and their genres or tags."""
 
 import re
+import warnings
+from collections import Counter
 from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
 from kmtorch.core.errors import InputError
-from kmtorch.io.files import PathLike
+from kmtorch.io.files import PathLike, unguarded
 from kmtorch.io.headers import HeaderSniffer, Row
 from kmtorch.io.sources import read_bytes, to_utf8
 from kmtorch.ratings.formats.delimited import Delimited
@@ -20,7 +22,7 @@ ITEM_FILES = ("movies.csv", "movies.dat", "u.item")
 _TITLE = re.compile(r"((movie|book|item|product|film|game|anime|artist|business|track|song) ?)?(title|name)")
 _TAGS = re.compile(r"\b(genres?|tags?|category|categories)$")
 _NO_TAG = ("", "(no genres listed)", "unknown")
-_GENRES_OF_100K = (
+GENRES_OF_100K = (
     *("Action", "Adventure", "Animation", "Children's", "Comedy", "Crime", "Documentary", "Drama", "Fantasy"),
     *("Film-Noir", "Horror", "Musical", "Mystery", "Romance", "Sci-Fi", "Thriller", "War", "Western"),
 )
@@ -32,6 +34,7 @@ def _named_columns(cells: Row) -> tuple[int | None, int | None]:
     names = [" ".join(words_of(cell)) for cell in cells]
     titles = [k for k, name in enumerate(names) if _TITLE.fullmatch(name)]
     titles += [k for k, name in enumerate(names) if name.endswith(" title")]
+    titles += [k for k, name in enumerate(names) if name in ("description", "product description", "item description")]
     guesses = {k: ("item", 0) if name == "id" else role_of(name) for k, name in enumerate(names) if k not in titles}
     ranks = {k: guess[1] for k, guess in guesses.items() if guess and guess[0] == "item"}
     return min(ranks, key=ranks.__getitem__, default=None), next(iter(titles), None)
@@ -72,7 +75,7 @@ def read_titles(path: PathLike, *, encoding: str | None = None) -> dict[str, str
     The columns may be in any order. They are told by their names, or else by their values.
 
     Args:
-        path: The file, or a MovieLens archive, folder or name. An id listed twice must have the same title.
+        path: The file, or a MovieLens archive, folder or name. An id with several titles gets its most frequent one.
         encoding: Needed for code pages other than Western European.
 
     Example:
@@ -127,9 +130,9 @@ class ItemTable(NamedTuple):
 
     def tags(self) -> dict[str, list[str]]:
         cells = {item: row.others for item, row in self.rows.items()}
-        count = len(_GENRES_OF_100K)
+        count = len(GENRES_OF_100K)
         if not self.names and all(len(each) > count and set(each[-count:]) <= {"0", "1"} for each in cells.values()):
-            return {item: list(compress(_GENRES_OF_100K, map(int, each[-count:]))) for item, each in cells.items()}
+            return {item: list(compress(GENRES_OF_100K, map(int, each[-count:]))) for item, each in cells.items()}
         columns = [k for k, name in enumerate(self.names) if _TAGS.search(" ".join(words_of(name)))]
         if not self.names:
             columns = sorted({k for each in cells.values() for k, cell in enumerate(each) if "|" in cell})[:1]
@@ -156,17 +159,34 @@ def read_item_table(path: PathLike, encoding: str | None) -> ItemTable:
     item_column, title_column = _likely_columns([row[:widest] for row in rows], *named, name)
     # The Netflix Prize's list has no header, and leaves the commas in its last column unquoted.
     open_ended = header is None and title_column == min(map(len, rows)) - 1 > 1
-    titles: dict[str, _Entry] = {}
+    entries: dict[tuple[str, str], _Entry] = {}
+    counts: Counter[tuple[str, str]] = Counter()
     for record in text.records(first):
         cells = text.checked(record, (max(item_column, title_column) + 1, len(record.cells) if open_ended else widest))
-        item = cells[item_column]
+        item = unguarded(cells[item_column])
+        if not item:
+            raise InputError(f"{name}, line {record.line}: the item id is missing.")
         title = f"{text.separator} ".join(record.filled[title_column:]) if open_ended else cells[title_column]
-        others = ["" if k in (item_column, title_column) else cell for k, cell in enumerate(cells)]
-        if not item or titles.setdefault(item, _Entry(title, others)).title != title:
-            raise InputError(
-                f"{name}, line {record.line}: "
-                + (f"item {item!r} has two titles." if item else "the item id is missing.")
-            )
-    if not titles:
+        counts[item, title] += bool(title)
+        if (item, title) not in entries:
+            others = ["" if k in (item_column, title_column) else cell for k, cell in enumerate(cells)]
+            entries[item, title] = _Entry(title, others)
+    if not entries:
         raise InputError(f"{name} holds no titles.")
-    return ItemTable([] if header is None else header.cells, titles)
+    usual = _usual_titles(counts, name)
+    return ItemTable([] if header is None else header.cells, {item: entries[item, usual[item]] for item in usual})
+
+
+def _usual_titles(counts: Counter[tuple[str, str]], name: str) -> dict[str, str]:
+    """Each item's most frequent title. A table of orders repeats an item, and a shop edits its descriptions."""
+    usual: dict[str, str] = {}
+    for (item, title), count in counts.items():
+        if item not in usual or count > counts[item, usual[item]]:
+            usual[item] = title
+    if unsure := list(dict.fromkeys(item for item, title in counts if title and title != usual[item])):
+        warnings.warn(
+            f"{name}: {len(unsure):,} item(s) have several titles, and each gets its most frequent one "
+            f"(first: {unsure[0]!r} gets {usual[unsure[0]]!r}).",
+            stacklevel=1,
+        )
+    return usual

@@ -47,6 +47,10 @@ def _has_numbers(lines: list[str], place: int) -> bool:
     return 2 * sum(is_number("".join(line.split()[place - 1 : place])) for line in lines) >= len(lines)
 
 
+def _has_empty_cells(column: pa.ChunkedArray) -> bool:
+    return bool(pc.any(pc.equal(pc.utf8_trim_whitespace(column.chunk(0).dictionary), "")).as_py())
+
+
 @dataclass(frozen=True)
 class Delimited:
     """UTF-8 ``content`` with a known separator. Messages count the ``lines_before`` it in its file."""
@@ -147,7 +151,7 @@ class Delimited:
     def columns(
         self, from_line: int, widths: tuple[int, int], wanted: Sequence[int], keys: int
     ) -> list[pa.ChunkedArray]:
-        """The ``wanted`` columns, as text. The first ``keys`` of them have few distinct values and no empty cells.
+        """The ``wanted`` columns, as text. The first ``keys`` of them have few distinct values.
 
         A row has at least ``widths[0]`` cells, and any beyond ``widths[1]`` are empty.
         """
@@ -157,7 +161,7 @@ class Delimited:
         start = sum(len(line.encode()) for line in islice(self.lines(), from_line - 1))
         content, delimiter, gaps = self.content, self._delimiter, []
         has_quotes = b'"' in content
-        if has_quotes and (not self.quoted or self._delimiter != self.separator or content.find(b' "', start) >= 0):
+        if has_quotes and (not self.quoted or self._delimiter != self.separator or self._pads_quotes(start)):
             return None
         if self.separator == "::":  # To Arrow, these are single colons with an empty column in between.
             delimiter, gaps = ":", list(range(1, 2 * width - 1, 2))
@@ -181,10 +185,16 @@ class Delimited:
         if has_quotes and len(table) != content.rstrip().count(b"\n" if b"\n" in content else b"\r", start) + 1:
             return None
         columns = [table[str(k)].unify_dictionaries() if n < keys else table[str(k)] for n, k in enumerate(wanted)]
-        for column in columns[:keys]:
-            if not len(column) or pc.any(pc.equal(pc.utf8_trim_whitespace(column.chunk(0).dictionary), "")).as_py():
-                return None
-        return columns
+        # A row of empty cells must be skipped, which Arrow does not do.
+        may_have_blank_rows = not len(table) or all(map(_has_empty_cells, columns[:keys]))
+        return None if may_have_blank_rows else columns
+
+    def _pads_quotes(self, start: int) -> bool:
+        """Whether a space stands before a cell's opening quote, which Arrow would then take as text."""
+        if self.separator == " " or self.content.find(b' "', start) < 0:
+            return self.content.find(b' "', start) >= 0
+        padded = re.compile(b"[\n\r" + re.escape(self.separator.encode()) + b'] +"(?!")')
+        return padded.search(self.content, max(start - 1, 0)) is not None or self.content.startswith(b" ", start)
 
     def _line_by_line(self, from_line: int, widths: tuple[int, int], wanted: Sequence[int]) -> list[pa.ChunkedArray]:
         chunks: list[list[pa.Array]] = [[] for _ in wanted]

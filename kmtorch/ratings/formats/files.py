@@ -44,13 +44,14 @@ class RatingFile:
                 if not share.has():
                     return
                 share = Share()
-            request = Request(name, options, Context(options.feedback == "implicit", self.constants))
+            request = Request(name, options, Context.of(options, self.constants))
             records = recognised(Streamed, stream.peek(4096), request)
             if records is None:
                 yield from self._content_frames(stream, request, share)
-            elif options.wide or options.lists:
+            elif options.wide or options.lists or options.baskets:
                 raise InputError(
-                    f"{name} is {records.name}, which must have one rating in each row. Leave out wide and lists."
+                    f"{name} is {records.name}, which must have one rating in each row. "
+                    "Leave out wide, lists and baskets."
                 )
             else:
                 yield from records.read(stream, request, share)

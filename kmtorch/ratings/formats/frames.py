@@ -12,6 +12,7 @@ from kmtorch.core.errors import InputError
 from kmtorch.ratings.inference.cells import Place, as_text
 from kmtorch.ratings.inference.names import ROLES
 from kmtorch.ratings.inference.roles import ColumnChoice, Sample, assign_roles
+from kmtorch.ratings.options import ReadOptions
 
 MAX_ROWS = 2**31 - 1
 SAMPLE_ROWS = 60
@@ -29,6 +30,7 @@ class Frame:
         encoding: That of its text, unless it is all ASCII.
         header: The names of all its columns, if it has any.
         skipped: How many lines above the table were taken for a title.
+        is_typed: Whether the source tells numbers from text, as a DataFrame does and a CSV file does not.
     """
 
     columns: dict[str, pa.ChunkedArray]
@@ -42,6 +44,7 @@ class Frame:
     encoding: str = ""
     header: tuple[str, ...] = ()
     skipped: int = 0
+    is_typed: bool = False
 
     def __len__(self) -> int:
         return len(self.columns["user"])
@@ -56,7 +59,10 @@ class Frame:
 
 @dataclass(frozen=True)
 class Heading:
-    """What the first ``Frame`` of a source says of all of it, in values that JSON can hold."""
+    """What the first ``Frame`` of a source says of all of it, in values that JSON can hold.
+
+    ``text_ids`` are the roles whose ids the source itself marks as text.
+    """
 
     name: str
     roles: list[str]
@@ -67,12 +73,15 @@ class Heading:
     by_position: bool
     named: bool
     skipped: int
+    is_typed: bool
+    text_ids: list[str]
 
     @classmethod
     def of(cls, frame: Frame) -> "Heading":
         roles, notes, warnings = list(frame.columns), list(frame.notes), list(frame.warnings)
         layout = frame.by_position, bool(frame.header), frame.skipped
-        return cls(frame.name, roles, notes, frame.labels, frame.choice, warnings, *layout)
+        text_ids = [role for role in ROLES[:2] if frame.is_typed and "string" in str(frame.columns[role].type)]
+        return cls(frame.name, roles, notes, frame.labels, frame.choice, warnings, *layout, frame.is_typed, text_ids)
 
     @property
     def origin(self) -> str:
@@ -89,10 +98,24 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True)
 class Context:
-    """What is known of a table from outside it: that it ``is_log``, and ``constants`` such as a folder's user=7."""
+    """What is known of a table from outside it.
+
+    Attributes:
+        is_log: That no rating is expected.
+        constants: Columns that its path gives it, such as a folder's user=7.
+        kinds: The kinds of event that one of its columns holds.
+        stand_in: A column's name, and the role that it takes.
+    """
 
     is_log: bool = False
     constants: Mapping[str, str] = field(default_factory=dict)
+    kinds: tuple[str, ...] = ()
+    stand_in: tuple[str, str] | None = None
+
+    @classmethod
+    def of(cls, options: ReadOptions, constants: Mapping[str, str] | None = None) -> "Context":
+        is_log = options.feedback == "implicit" or options.expects_log
+        return cls(is_log, constants or {}, tuple(options.weights), options.stand_in)
 
 
 @dataclass(frozen=True)
@@ -118,7 +141,9 @@ class Table:
         constants = {name: value for name, value in context.constants.items() if self.named and name not in self.names}
         names = [*self.names, *constants]
         samples = [*self.samples, *([value] for value in constants.values())]
-        roles = assign_roles(names, needed, self.name, columns, self.named, samples, context.is_log)
+        key, role = context.stand_in or (None, "")
+        meanings = [f"{role}_id" if name == key and columns is None else name for name in names]
+        roles = assign_roles(meanings, needed, self.name, columns, self.named, samples, context.is_log, context.kinds)
         stored = {role: place for role, place in roles.places.items() if place < len(self.names)}
         fetched = self.fetch(stored or {"user": 0})
         rows = len(next(iter(fetched.values())))

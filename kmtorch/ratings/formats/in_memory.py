@@ -1,6 +1,7 @@
 """Long tables that are Python objects."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import pyarrow as pa
 
 from kmtorch.core.errors import InputError
 from kmtorch.ratings.formats.frames import SAMPLE_ROWS, Context, Frame, Table, plain, sample_of
-from kmtorch.ratings.ids import id_text
-from kmtorch.ratings.inference.names import ROLES
+from kmtorch.ratings.ids import id_list, id_text
+from kmtorch.ratings.inference.names import ROLES, role_of
 from kmtorch.ratings.inference.roles import ColumnChoice
 
 
@@ -17,6 +18,7 @@ def from_python(source: Any, needed: int, columns: ColumnChoice | None, context:
     """A DataFrame or LazyFrame, an Arrow table, a dict or tuple of columns, rows, or a sparse matrix or tensor."""
     name = f"the {type(source).__name__}"
     entries = _entries(source, name)
+    source = _with_index(source, columns)
     keys, arrays = columns_of(source, name) if entries is None else (list(ROLES[:3]), list(entries))
     if len(arrays) < 2:
         raise InputError(f"{name} needs the columns {', '.join(ROLES[:needed])}, but has only {len(arrays)}.")
@@ -31,7 +33,41 @@ def from_python(source: Any, needed: int, columns: ColumnChoice | None, context:
         return cells
 
     table = Table(name, names, named, [*map(_sample, arrays)], fetch, lambda row: f"{name}, row {row}", [])
-    return table.framed(needed, columns, context)
+    frame = replace(table.framed(needed, columns, context), is_typed=True)
+    return frame if entries is None else replace(frame, labels={})  # A matrix does not say what its values are.
+
+
+def from_baskets(source: Any) -> Frame:
+    """Each entry of a sequence lists the items of one basket."""
+    name = f"the {type(source).__name__}"
+    baskets = [] if hasattr(source, "columns") or not isinstance(source, Iterable) else list(source)
+    if not baskets or any(isinstance(basket, str) or not isinstance(basket, Iterable) for basket in baskets):
+        raise InputError(f"with the option baskets, {name} must hold a list of items for each basket.")
+    baskets = [id_list(basket) for basket in baskets]
+    owners = np.repeat(np.arange(len(baskets)), [len(basket) for basket in baskets])
+    items = as_column([item for basket in baskets for item in basket], name)
+    columns = {"user": as_column(owners + 1, name), "item": items}
+    return Frame(columns, lambda row: f"{name}, row {owners[row]}", name, ["a basket in each row"], is_typed=True)
+
+
+def _with_index(source: Any, columns: ColumnChoice | None) -> Any:
+    """A pandas object, with the levels of its index that hold ids or times as its last columns."""
+    if not hasattr(getattr(source, "index", None), "get_level_values"):
+        return source
+    frame = source if hasattr(source, "columns") else source.to_frame("value" if source.name is None else source.name)
+    present = {guess[0] for guess in (role_of(str(key)) for key in frame.columns) if guess}
+    levels = list(frame.index.names)
+    if levels == [None, None] and present.isdisjoint(ROLES[:2]) and len(frame.columns) < 3:
+        levels = list(ROLES[:2])
+    added = {}
+    for k, level in enumerate(levels):
+        guess = None if level is None else role_of(str(level))
+        is_wanted = (guess and guess[0] not in present) or (level is not None and level in (columns or ()))
+        if (is_wanted or (level is not None and len(levels) > 1)) and level not in frame.columns:
+            added[str(level)] = frame.index.get_level_values(k)
+    if not added or (len(added) < 2 and all(isinstance(key, int) for key in frame.columns)):
+        return frame
+    return frame.rename(columns=lambda key: "value" if key == 0 else key).assign(**added).reset_index(drop=True)
 
 
 def _entries(source: Any, name: str) -> tuple[Any, Any, Any] | None:

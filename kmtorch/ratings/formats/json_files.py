@@ -15,6 +15,7 @@ from kmtorch.core.errors import InputError
 from kmtorch.io.sources import marked_encoding
 from kmtorch.ratings.formats.delimited import MAX_LINE, EmptySource
 from kmtorch.ratings.formats.frames import SAMPLE_ROWS, Context, Frame, Table
+from kmtorch.ratings.formats.nested import flattened, path_to_items
 from kmtorch.ratings.ids import id_text
 from kmtorch.ratings.inference.cells import as_text
 from kmtorch.ratings.inference.roles import ColumnChoice
@@ -40,10 +41,15 @@ def from_json(
     columns: ColumnChoice | None,
     context: Context,
 ) -> Frame:
-    records = _records(_decoded(stream, name, encoding), name)
+    records = json_records(_decoded(stream, name, encoding), name)
     head = list(islice(records, SAMPLE_ROWS))
     if not head:
         raise EmptySource(f"{name} has no records.")
+    notes = ["JSON"]
+    if path := path_to_items([record for _, record in head]):
+        records = ((line, each) for line, record in chain(head, records) for each in flattened(record, path))
+        head = list(islice(records, SAMPLE_ROWS))
+        notes.append(f"a row for each of the {path[-1]!r}")
     named = isinstance(head[0][1], dict)
     keys = list(dict.fromkeys(key for _, record in head for key in _fields(record)))
     if len(head) == 1 and sum(not isinstance(value, dict | list) for value in _fields(head[0][1]).values()) < 2:
@@ -66,7 +72,7 @@ def from_json(
 
     names = [str(key) if named else f"column {k + 1}" for k, key in enumerate(keys)]
     samples = [[_text(_fields(record).get(key)) or "" for _, record in head] for key in keys]
-    table = Table(name, names, named, samples, fetch, lambda row: f"{name}, line {lines[row]}", ["JSON"])
+    table = Table(name, names, named, samples, fetch, lambda row: f"{name}, line {lines[row]}", notes)
     return table.framed(needed, columns, context)
 
 
@@ -104,7 +110,7 @@ def _decoded(stream: io.BufferedReader, name: str, encoding: str | None) -> Iter
         ) from None
 
 
-def _records(blocks: Iterator[str], name: str) -> Iterator[tuple[int, Any]]:
+def json_records(blocks: Iterator[str], name: str) -> Iterator[tuple[int, Any]]:
     """Each object or row, with the line on which it starts. They may stand in one array, or one after another."""
     decode = json.JSONDecoder().raw_decode
     text = next(blocks, "")

@@ -9,7 +9,7 @@ from kmtorch.io.headers import Evidence, HeaderSniffer, Row
 from kmtorch.ratings.formats.delimited import EmptySource, Record
 from kmtorch.ratings.inference.cells import is_number
 from kmtorch.ratings.inference.dates import looks_like_time
-from kmtorch.ratings.inference.names import ROLES, role_of
+from kmtorch.ratings.inference.names import ROLES, role_of, says_order
 from kmtorch.ratings.inference.roles import ColumnChoice
 
 
@@ -71,10 +71,11 @@ def detect_layout(
 
 
 def names_roles(cells: Row, columns: ColumnChoice | None) -> bool:
-    """Whether the row has the names of two roles, or one of the ``columns``."""
+    """Whether the row has the names of two roles or of a role and an order, or one of the ``columns``."""
     if columns is not None and any(isinstance(column, str) and column in cells for column in columns):
         return True
-    return len({guess[0] for guess in map(role_of, cells) if guess}) >= 2
+    roles = {guess[0] for guess in map(role_of, cells) if guess}
+    return len(roles) + any(map(says_order, cells)) >= 2
 
 
 def _words_are_names(

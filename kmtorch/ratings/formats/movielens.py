@@ -47,8 +47,7 @@ def download(name: str) -> Path:
     except InputError:
         raise
     except OSError as error:
-        reason = getattr(getattr(error, "response", None), "reason", None) or error.strerror or "no connection"
-        raise InputError(f"cannot download {url} to {cache}: {reason}. {advice}") from error
+        raise InputError(f"cannot download {url} to {cache}: {_reason(error)}. {advice}") from error
     except ValueError as error:
         raise InputError(
             f"{url} does not match its published MD5 digest, and was discarded. Try again. {advice}"
@@ -56,3 +55,18 @@ def download(name: str) -> Path:
     finally:
         pooch.get_logger().setLevel(level)
     return archive
+
+
+def _reason(error: OSError) -> str:
+    """Why a download failed. The library that fetches it buries the cause in a long message."""
+    text = str(error)
+    if refusal := re.search(r"certificate verify failed: ([^(]+)", text):
+        return f"the server's certificate was refused ({refusal[1].strip()})"
+    causes = {
+        "SSLError": "no secure connection could be made",
+        "ProxyError": "the proxy cannot be reached",
+        "Timeout": "the server did not answer in time",
+        "ChunkedEncodingError": "the connection broke off",
+    }
+    known = next((words for kind, words in causes.items() if kind in type(error).__name__), None)
+    return known or getattr(getattr(error, "response", None), "reason", None) or error.strerror or "no connection"

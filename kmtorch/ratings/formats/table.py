@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import pyarrow as pa
 
+from kmtorch.core.errors import InputError
 from kmtorch.io.pieces import Cut, Share, after_whole_rows
 from kmtorch.io.sources import is_workbook
 from kmtorch.ratings.formats import text_layouts
@@ -89,8 +90,9 @@ def _parquet(stream: io.BufferedReader, request: Request, share: Share) -> Itera
 
 
 def _workbook(content: bytes, request: Request) -> Frame:
-    frame = _from_table(sheet_as_text(content, request.name, request.options.member), request)
-    return replace(frame, notes=["workbook", *frame.notes[1:]])
+    text, warnings = sheet_as_text(content, request.name, request.options.member)
+    frame = _from_table(text, request)
+    return replace(frame, notes=["workbook", *frame.notes[1:]], warnings=warnings + frame.warnings)
 
 
 def _netflix_cutting(head: bytes, request: Request) -> Cutting:
@@ -100,10 +102,32 @@ def _netflix_cutting(head: bytes, request: Request) -> Cutting:
     return Cutting(text_layouts.NETFLIX_CUT, parse, parse)
 
 
+def _is_undecided(options: ReadOptions) -> bool:
+    return options.lists is None and options.columns is None and not (options.wide or options.header or options.events)
+
+
+def _has_baskets(start: bytes, request: Request) -> bool:
+    """A file that only looks like baskets is refused, since it could also be a table with faults."""
+    name, options, _ = request
+    if (
+        not options.baskets
+        and _is_undecided(options)
+        and text_layouts.look_like_baskets(start, name, options.separator)
+    ):
+        raise InputError(
+            f"{name} seems to list one basket's items on each line. If so, set the option baskets (data.baskets=true). "
+            "If each line starts with a user, set the option lists."
+        )
+    return options.baskets
+
+
+def _baskets(content: bytes, request: Request) -> Frame:
+    return text_layouts.from_baskets(content, request.name, request.options.separator, request.options.header)
+
+
 def _has_lists(start: bytes, request: Request) -> bool:
     name, options, _ = request
-    undecided = options.lists is None and options.columns is None and not options.wide and not options.header
-    return bool(options.lists) or (undecided and text_layouts.are_lists(start, name, options.separator))
+    return bool(options.lists) or (_is_undecided(options) and text_layouts.are_lists(start, name, options.separator))
 
 
 def _lists(content: bytes, request: Request) -> Frame:
@@ -125,6 +149,8 @@ def _from_table(text: Delimited, request: Request) -> Frame:
         return from_wide_text(text, options.missing, options.header, options.id_column)
     if options.lists:
         return text_layouts.from_lists(text.content, text.name, text.separator, options.header)
+    if options.baskets:
+        return text_layouts.from_baskets(text.content, text.name, text.separator, options.header)
     return from_text(text, options.needed, options.columns, options.header, context)
 
 
@@ -158,6 +184,7 @@ FORMATS: tuple[Format, ...] = (
         lambda content, request: text_layouts.from_netflix(content, request.name),
         _netflix_cutting,
     ),
+    Text("baskets", _has_baskets, _baskets),
     Text("lists of items", _has_lists, _lists),
     Text("a wide matrix", lambda _, request: request.options.wide, _delimited),
     Text("delimited text", lambda *_: True, _delimited, _delimited_cutting),

@@ -1,5 +1,6 @@
 """Long tables in delimited text and in Parquet."""
 
+import io
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -9,13 +10,17 @@ from typing import Any
 import pyarrow as pa
 
 from kmtorch.core.errors import InputError
+from kmtorch.core.heap import host_memory
 from kmtorch.io.pieces import Share
+from kmtorch.io.sources import MAX_EXPANSION
 from kmtorch.ratings.formats.delimited import SEPARATORS, Delimited, EmptySource
 from kmtorch.ratings.formats.frames import MAX_ROWS, SAMPLE_ROWS, Context, Frame, Table, joined, plain, sample_of
 from kmtorch.ratings.formats.layout import detect_layout
 from kmtorch.ratings.inference.roles import ColumnChoice
 
 _PARQUET_ROWS = 1 << 20
+_BYTES_PER_ROW = 16  # Once it is read, at the least.
+_ANY_FILE_MAY_TAKE = 1 << 30
 
 
 def separator_note(text: Delimited) -> str:
@@ -66,6 +71,7 @@ def parquet_frames(
         count = file.metadata.num_rows
         if count > MAX_ROWS:
             raise InputError(f"{name} has more rows than the limit of {MAX_ROWS:,}.")
+        _check_size(count, source, name, share)
         names = [column for column in file.schema_arrow.names if not column.startswith("__index_level")]
         head = next(file.iter_batches(SAMPLE_ROWS), None)
         if head is None:
@@ -79,7 +85,7 @@ def parquet_frames(
                 return {role: plain(pa.chunked_array([batch[names[k]]])) for role, k in places.items()}
 
             table = Table(name, names, True, samples, fetch, partial(_row, name, first_row), ["Parquet"])
-            return table.framed(needed, columns, context)
+            return replace(table.framed(needed, columns, context), is_typed=True)
 
         framed(head, 0)  # This chooses the columns, so that no others are read.
         starts = [0, *accumulate(file.metadata.row_group(k).num_rows for k in range(file.num_row_groups))]
@@ -90,6 +96,22 @@ def parquet_frames(
             first_row += len(batch)
     except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
         raise InputError(f"{name} is a damaged Parquet file: {error}") from error
+
+
+def _check_size(rows: int, source: Any, name: str, share: Share) -> None:
+    """Parquet packs a run of equal rows into a few bytes, so its size on disk says nothing of the memory it needs."""
+    needed, size = rows * _BYTES_PER_ROW, source.seek(0, io.SEEK_END)
+    if needed > max(_ANY_FILE_MAY_TAKE, MAX_EXPANSION * size):
+        raise InputError(
+            f"{name} has {rows:,} rows in {size:,} bytes, so it unpacks to more than the limit of "
+            f"{MAX_EXPANSION} times its size. Merge its repeated rows into counts, or save fewer rows."
+        )
+    ours, memory = 2 * needed * (min(share.high, 1) - max(share.low, 0)), host_memory()
+    if memory is not None and ours > memory:
+        raise InputError(
+            f"{name} has {rows:,} rows, which need about {ours / 1e9:.1f} GB, but this process may use "
+            f"{memory / 1e9:.1f} GB. Train on a part of the rows, or on several machines."
+        )
 
 
 def _row(name: str, first_row: int, row: int) -> str:

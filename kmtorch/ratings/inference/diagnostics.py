@@ -8,7 +8,7 @@ from kmtorch.ratings.table import Ratings
 
 _SAMPLE = 100_000
 _TAIL = 20  # No scale of ratings has its top at this many times its median, and above 10.
-_CODES = (99, 999, 9999, -9, -99, -999, -9999)
+CODES = (99, 999, 9999, -9, -99, -999, -9999)
 _ENOUGH_ROWS = 10
 
 
@@ -16,8 +16,8 @@ def _thinned(ratings: Ratings) -> NDArray[np.float64]:
     return ratings.ranks.all_gather(ratings.values[:: 1 + ratings.total // _SAMPLE])
 
 
-def about_feedback(ratings: Ratings) -> str:
-    """Why values that were taken as ratings look like a log, or nothing."""
+def about_feedback(ratings: Ratings, named: bool = False) -> str:
+    """Why values that were taken as ratings look like a log, or nothing. If ``named`` so, only a heavy tail counts."""
     advice = (
         "They are read as ratings. If they are plays, clicks or purchases, set feedback=implicit "
         "(data.feedback=implicit); if they are ratings, feedback=explicit."
@@ -25,12 +25,46 @@ def about_feedback(ratings: Ratings) -> str:
     lowest, highest = ratings.scale
     if lowest == highest and ratings.n_users > 1:
         return f"every value is {highest:g}. {advice}"
-    if lowest < 0 or highest <= 10:
+    if named and highest <= 10:
         return ""
-    median = np.median(_thinned(ratings))
-    if highest > _TAIL * median:
+    values = _thinned(ratings)
+    median = np.median(np.abs(values))
+    if highest > max(_TAIL * median, 10):
         return f"the values look like counts: half are at most {median:g}, but the largest is {highest:g}. {advice}"
+    if named or len(values) < 2 * _ENOUGH_ROWS or (values % 1 != 0).any():
+        return ""
+    if _fall_off(values[values > 0]) and (values > 0).mean() > 0.5:
+        return f"the values look like counts: half are at most {median:g}, and higher ones grow rare. {advice}"
+    if ratings.duplicates > ratings.total / 5:
+        return f"{ratings.duplicates:,} rows repeat a pair, as the rows of a log do. {advice}"
     return ""
+
+
+def _fall_off(values: NDArray[np.float64]) -> bool:
+    """People use the top of a scale often. Counts crowd near 1, and their highest is rare."""
+    highest = values.max(initial=0)
+    if highest < 2:
+        return False
+    crowded = values.mean() - 1 < 0.36 * (highest - 1)
+    return bool(crowded and ((values == highest).mean() < 0.04 or (values == 1).mean() > 0.6))
+
+
+def about_prices(ratings: Ratings) -> str:
+    """Why values that have no name look like prices, or nothing."""
+    if ratings.total < max(2 * _ENOUGH_ROWS, 3 * ratings.n_items) or ratings.scale[0] == ratings.scale[1]:
+        return ""
+    stride = 1 + ratings.total // _SAMPLE
+    items, values = (ratings.ranks.all_gather(each[::stride]) for each in (ratings.items, ratings.values))
+    if (2 * values % 1 == 0).all():
+        return ""
+    lowest = np.full(ratings.n_items, np.inf)
+    np.minimum.at(lowest, items, values)
+    is_other_row = np.r_[False, np.diff(np.sort(items)) == 0]
+    multiples = values / np.maximum(lowest[items], 1e-9)  # A pair that is bought again adds its price again.
+    differs = np.abs(multiples - multiples.round()) > 1e-6
+    if differs.sum() >= 0.1 * is_other_row.sum():
+        return ""
+    return "each item has one value in all its rows, as a price has. If it is one, set columns=[0,1] to leave it out."
 
 
 def about_missing(ratings: Ratings) -> str:
@@ -46,7 +80,7 @@ def about_missing(ratings: Ratings) -> str:
 
 
 def _stands_apart(end: float, ratings: Ratings) -> bool:
-    if end not in (-1, 0, *_CODES):
+    if end not in (-1, 0, *CODES):
         return False
     others = ratings.values[ratings.values != end]
     lowest, highest = ratings.ranks.min_max(others)

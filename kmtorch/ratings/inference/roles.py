@@ -1,10 +1,11 @@
 """Which columns hold the user, the item, the rating and the time. A guess is judged by the names and by the values."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from kmtorch.core.errors import InputError, unknown
+from kmtorch.ratings.inference import events
 from kmtorch.ratings.inference import names as naming
 from kmtorch.ratings.inference.cells import is_number
 from kmtorch.ratings.inference.dates import looks_like_serial, looks_like_time
@@ -34,12 +35,18 @@ def assign_roles(
     named: bool,
     samples: Sequence[Sample] = (),
     is_log: bool = False,
+    kinds: Collection[str] = (),
 ) -> Roles:
-    """With ``needed`` 2, only the user and the item are looked for. ``is_log`` says that no rating is expected."""
+    """With ``needed`` 2, only the user and the item are looked for. ``is_log`` says that no rating is expected.
+
+    With ``kinds`` of event, the column that holds them takes the rating's role.
+    """
     roles = ROLES if needed > 2 else ROLES[:2]
+    samples = samples or [()] * len(names)
+    if kinds:
+        return _with_events(names, where, columns, named, samples, kinds)
     if columns is not None:
         return Roles(_explicit(names, roles, where, columns, named))
-    samples = samples or [()] * len(names)
     kept = [k for k, name in enumerate(names) if not (named and naming.is_index(name, samples[k]))]
     if named and not all(naming.is_placeholder(names[k]) for k in kept):
         found = _by_name(names, samples, roles, where, is_log)
@@ -47,6 +54,27 @@ def assign_roles(
         found = _by_position(kept, samples, where)
     places = {role: found.places[role] for role in roles if role in found.places}
     return Roles(places, [f"{where}: {warning} {ADVICE}" for warning in found.warnings])
+
+
+def _with_events(
+    names: Sequence[str],
+    where: str,
+    columns: ColumnChoice | None,
+    named: bool,
+    samples: Sequence[Sample],
+    kinds: Collection[str],
+) -> Roles:
+    """No other column counts then, whatever its name."""
+    if columns is not None:
+        places = _explicit(names, ROLES, where, columns, named)
+        likely = [k for k in range(len(names)) if k not in places.values() or k == places.get("rating")]
+        places["rating"] = events.column_of(kinds, likely, names, samples, where)
+    else:
+        event = events.column_of(kinds, range(len(names)), names, samples, where)
+        others = [k for k in range(len(names)) if k != event]
+        found = assign_roles([names[k] for k in others], 3, where, None, named, [samples[k] for k in others], True)
+        places = {role: others[place] for role, place in found.places.items()} | {"rating": event}
+    return Roles({role: places[role] for role in ROLES if role in places})
 
 
 def _most(sample: Sample, test: Callable[[str], bool]) -> bool:
@@ -126,19 +154,44 @@ def _by_name(names: Sequence[str], samples: Sequence[Sample], roles: Sequence[st
     if missing:  # Long ids look like Unix times, so only a name can then claim a column for the time.
         times = [k for k in times if naming.says_time(names[k]) or guesses[k]]
     spare = [k for k in spare if k not in times]
-    if missing:
-        wanted = len(missing) + ("rating" not in found)
-        in_order = all(place == ROLES.index(role) for role, place in found.items())
-        if len(spare) not in (len(missing), wanted) or not (in_order or len(spare) == 1):
-            raise InputError(
-                f"{where}: cannot tell the {' and '.join(missing)} among the columns {list(names)[:20]}. {ADVICE}"
-            )
-        found |= {role: spare.pop(0) for role in missing}
+    warnings = _find_ids(found, spare, names, where) if missing else []
+    spare = [k for k in spare if k not in found.values()]
     if times:
         found["timestamp"] = times[0]
-    if "rating" in found or "rating" not in roles:
-        return Roles(found)
-    return _with_spare_rating(found, spare, names, samples, where, is_log, foreign=len(missing) == 2)
+    if "rating" not in roles:
+        return Roles(found, warnings)
+    if "rating" in found and _is_price(found["rating"], names):
+        del found["rating"]
+    if "rating" in found:
+        return Roles(found, warnings)
+    chosen = _with_spare_rating(found, spare, names, samples, where, is_log or bool(warnings), len(missing) == 2)
+    about_events = events.about_unweighed([(names[k], samples[k]) for k in spare], is_log)
+    return Roles(chosen.places, warnings + about_events + chosen.warnings)
+
+
+def _find_ids(found: dict[str, int], spare: list[int], names: Sequence[str], where: str) -> list[str]:
+    """Give ``found`` the user or the item that no name tells, and return what to warn of. A count is no id."""
+    missing = [role for role in ROLES[:2] if role not in found]
+    wanted = len(missing) + ("rating" not in found)
+    in_order = all(place == ROLES.index(role) for role, place in found.items())
+    fits = len(spare) in (len(missing), wanted) and (in_order or len(spare) == 1)
+    if fits and not any(_measures(names[k]) for k in spare[: len(missing)]):
+        found |= dict(zip(missing, spare, strict=False))
+        return []
+    orders = [k for k in spare if naming.says_order(names[k])]
+    if missing == ["user"] and orders:
+        found["user"] = orders[0]
+        return [f"no column names the user, so each {names[orders[0]]!r} is taken as one."]
+    raise InputError(f"{where}: cannot tell the {' and '.join(missing)} among the columns {list(names)[:20]}. {ADVICE}")
+
+
+def _measures(name: str) -> bool:
+    return naming.says_count(name) or naming.says_money(name)
+
+
+def _is_price(place: int, names: Sequence[str]) -> bool:
+    """Beside a quantity, a value or a rate is a sum of money."""
+    return naming.joined(names[place]) in ("value", "rate") and any(map(naming.says_count, names))
 
 
 def _time_columns(names: Sequence[str], samples: Sequence[Sample], spare: list[int]) -> list[int]:
@@ -169,11 +222,14 @@ def _with_spare_rating(
     foreign: bool,
 ) -> Roles:
     """No name is that of the rating. A ``foreign`` header has no known name at all, and is taken in the usual order."""
-    spare = [k for k in spare if not naming.says_label(names[k])]
+    unfit = naming.says_label, naming.says_money, naming.says_event
+    spare = [k for k in spare if not any(says(names[k]) for says in unfit)]
     numeric = [k for k in spare if _is_numeric(samples[k])]
     likely = [k for k in numeric if naming.says_value(names[k])]
     if len(likely) == 1:
         return Roles(found | {"rating": likely[0]})
+    if likely and all(naming.says_count(names[k]) for k in likely):
+        return Roles(found | {"rating": likely[0]}, [f"of several counts, {names[likely[0]]!r} is taken."])
     if len(likely) > 1 or (len(numeric) > 1 and not is_log):
         options = " or ".join(repr(names[k]) for k in (likely or numeric)[:5])
         raise InputError(f"{where}: cannot tell the rating, which could be {options}, or absent. {ADVICE}")

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from kmtorch.core.errors import InputError
 from kmtorch.core.ranks import ONE_RANK, Ranks
+from kmtorch.io.files import unguarded
 from kmtorch.ratings.codes import looked_up
 from kmtorch.ratings.formats.frames import of_one_type
 from kmtorch.ratings.ids import in_order
@@ -69,11 +70,16 @@ class Ids:
             self._lists, self._listed = [encoded.dictionary], len(encoded.dictionary)
         self._merged_rows = len(self._codes.array)
 
-    def finish(self, place: Place, ranks: Ranks) -> tuple[NDArray[np.int32], list[str]]:
-        """Each row's position among the sorted ids of all ranks, and those ids."""
+    def finish(self, place: Place, ranks: Ranks, unguard: bool = False) -> tuple[NDArray[np.int32], list[str]]:
+        """Each row's position among the sorted ids of all ranks, and those ids.
+
+        With ``unguard``, an id loses the apostrophe that keeps a spreadsheet from running it.
+        """
         with ranks.sharing_errors():
             self._merge()
             texts = id_texts(self._lists.pop(), self._codes.array, self._what, place) if self._lists else []
+        if unguard:
+            texts = [unguarded(text) if text[0] == "'" else text for text in texts]
         # An id has no line break.
         everyones = (
             texts if ranks.size == 1 else "\n".join(filter(None, ranks.all_gather_object("\n".join(texts)))).split("\n")

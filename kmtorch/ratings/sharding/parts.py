@@ -42,8 +42,9 @@ def from_files(source: Any, options: ReadOptions, ranks: Ranks = ONE_RANK) -> So
     heading = None
     with ranks.sharing_errors():
         paths = list(dict.fromkeys(part for path in given for part in _parts(locate(Path(path)), options.member)))
-        if len(paths) > 1 and options.wide:
-            raise InputError(f"{name} is {len(paths):,} files, but a wide matrix must be one.")
+        if len(paths) > 1 and (options.wide or options.baskets):
+            layout = "a wide matrix" if options.wide else "a file of baskets"
+            raise InputError(f"{name} is {len(paths):,} files, but {layout} must be one.")
         parts = _Parts(paths, _root([Path(path) for path in given]), name, options)
         frames = parts.frames(Share(ranks.index / ranks.size, (ranks.index + 1) / ranks.size))
         if ranks.index == 0:

@@ -67,6 +67,13 @@ def temporal(ratings: Ratings, fraction: float, seed: int) -> Held:
     return Held(held, events, note)
 
 
+def after(ratings: Ratings, time: float) -> Ratings:
+    """The events that are later than ``time``."""
+    times, repeats = _timed_repeats(ratings, "temporal")
+    events = None if repeats is None or repeats.timestamps is None else repeats.timestamps > time
+    return Held(times > time, events).held_out_part(ratings)
+
+
 def rolling(ratings: Ratings, fraction: float, folds: int, index: int, seed: int) -> Held:
     """Fold ``index`` of ``folds`` windows in time, each a ``fraction`` of the events. The last window ends the log."""
     check_integer("folds", folds, 1)

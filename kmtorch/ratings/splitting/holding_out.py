@@ -31,10 +31,7 @@ class Held:
 
     def trained_pairs(self, ratings: Ratings) -> Mask:
         """Whether each pair has an event that is left for training."""
-        trained = ~self.pairs
-        if self.events is not None and ratings.repeats is not None:
-            trained[ratings.repeats.rows] = ratings.repeats.count(~self.events & _are_real(ratings)) > 0
-        return trained
+        return _remaining(ratings, ~self.pairs, None if self.events is None else ~self.events)
 
     def training_part(self, ratings: Ratings) -> Ratings:
         return _part(ratings, self.trained_pairs(ratings), None if self.events is None else ~self.events)
@@ -44,15 +41,18 @@ class Held:
         if self.beyond is not None:
             pairs &= ~self.beyond.pairs
             events = None if events is None or self.beyond.events is None else events & ~self.beyond.events
-        if events is not None and ratings.repeats is not None:
-            pairs[ratings.repeats.rows] = ratings.repeats.count(events & _are_real(ratings)) > 0
-        return replace(_part(ratings, pairs, events), origin=self.note)
+        return replace(_part(ratings, _remaining(ratings, pairs, events), events), origin=self.note)
 
 
-def _are_real(ratings: Ratings) -> Mask:
-    """For each event of the repeats: whether it makes its pair a part of a set. In a log, a count of 0 does not."""
-    assert ratings.repeats is not None
-    return (ratings.repeats.values > 0) | (ratings.feedback == "explicit")
+def _remaining(ratings: Ratings, pairs: Mask, events: Mask | None) -> Mask:
+    """Overwrite ``pairs``: a repeated one goes by its ``events``, and one of a log needs a positive count."""
+    repeats, is_log = ratings.repeats, ratings.feedback == "implicit"
+    if is_log:
+        pairs &= ratings.values > 0
+    if events is not None and repeats is not None:
+        counts = np.add.reduceat(repeats.values * events, repeats.starts) if is_log else repeats.count(events)
+        pairs[repeats.rows] = counts > 0
+    return pairs
 
 
 def _part(ratings: Ratings, pairs: Mask, events: Mask | None) -> Ratings:

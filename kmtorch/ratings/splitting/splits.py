@@ -1,14 +1,17 @@
 """Dividing ratings into a training part and a held-out part."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kmtorch.core.checks import check_integer, check_number, choose
+from kmtorch.ratings.codes import looked_up
 from kmtorch.ratings.reading import read_ratings
 from kmtorch.ratings.repeats import Mask
+from kmtorch.ratings.returns import gross
 from kmtorch.ratings.splitting.by_time import leave_last_out, rolling, temporal
 from kmtorch.ratings.splitting.holding_out import Held, dealt, shuffled_places, within_users
 from kmtorch.ratings.table import Ratings
@@ -40,6 +43,16 @@ def _per_user(ratings: Ratings, fraction: float, seed: int) -> Mask:
     return within_users(ratings, [shuffled_places(ratings, seed)], rule)
 
 
+def _cold(side: str, ratings: Ratings, fraction: float, seed: int) -> Mask:
+    """All ratings of a share of the ids, and that share of the other ratings."""
+    codes, count = (ratings.items, ratings.n_items) if side == "item" else (ratings.users, ratings.n_users)
+    is_cold = np.random.default_rng([seed, 1]).permutation(count) < min(round(fraction * count), count - 1)
+    held = looked_up(is_cold, codes)
+    with_others = held | _random(ratings, fraction, seed)
+    return with_others if ratings.ranks.count(~with_others) else held
+
+
+COLD_SPLITS = {"cold_items": partial(_cold, "item"), "cold_users": partial(_cold, "user")}
 # These divide the events, and then merge each part. The other splits keep a pair's events together.
 BY_TIME: dict[str, Callable[[Ratings, float, int], Held]] = {"temporal": temporal, "leave_last_out": leave_last_out}
 METHODS: dict[str, Callable[[Ratings, float, int], Mask]] = {
@@ -47,6 +60,7 @@ METHODS: dict[str, Callable[[Ratings, float, int], Mask]] = {
     "per_user": _per_user,
     "temporal": lambda *arguments: temporal(*arguments).pairs,
     "leave_last_out": lambda *arguments: leave_last_out(*arguments).pairs,
+    **COLD_SPLITS,
 }
 
 
@@ -61,6 +75,7 @@ def split(
             ``"temporal"`` takes the latest, and gives the cut-off in the held-out part's ``summary``.
             ``"leave_last_out"`` takes the latest of each user who has two or more, whatever the fraction.
             The last two divide the events before repeats are merged, so a pair may be in both parts.
+            ``"cold_items"`` and ``"cold_users"`` take all ratings of that share of the ids, and that share of the rest.
         fraction: The share to hold out.
         seed: Decides the draw, which does not depend on the order of the rows.
 
@@ -71,7 +86,7 @@ def split(
         >>> len(train), len(test)
         (80, 20)
     """
-    ratings = _as_set(ratings)
+    ratings = gross(_as_set(ratings)) if method in BY_TIME else _as_set(ratings)
     held = held_by(method, ratings, fraction, seed)
     return held.training_part(ratings), held.held_out_part(ratings)
 
@@ -147,7 +162,7 @@ def rolling_folds(
         >>> [(len(train), test.item_ids) for train, test in rolling_folds(log, 2, 0.2)]
         [(6, ['g', 'h']), (8, ['i', 'j'])]
     """
-    ratings = _as_set(ratings)
+    ratings = gross(_as_set(ratings))
     check_integer("folds", folds, 1)
     cuts = [rolling(ratings, fraction, folds, index, seed) for index in range(folds)]
     return ((held.training_part(ratings), held.held_out_part(ratings)) for held in cuts)

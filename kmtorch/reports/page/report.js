@@ -56,16 +56,16 @@ const rulesOf = (item) => inPairs(data.partners[item] || []).filter(([then]) => 
 
 function ruleLine([then, chance]) {
   const usual = then < data.priors.length ? `, against ${data.priors[then]}% of all` : "";
-  return line(itemButton(then), chance ? (chance === 100 ? "always" : `${chance}%`) + usual : "");
+  return line(itemButton(then), (chance === 100 ? "always" : `${chance}%`) + usual);
 }
 
-function tasteLine([index, share]) {
-  const taste = data.tastes.find((each) => each.index === index);
+function themeLine([index, share]) {
+  const theme = data.themes[index];
   const open = () => {
-    showTaste(taste);
+    showTheme(theme);
     byId("map").scrollIntoView({ block: "nearest" });
   };
-  return line(element("button", { onclick: open }, tasteName(taste)), `likes it ${share}%`);
+  return line(element("button", { onclick: open }, theme.name), data.ranking ? "" : `likes it ${share}%`);
 }
 
 function showItem(item) {
@@ -80,9 +80,9 @@ function showItem(item) {
   const verb = data.ranking ? "chooses" : "likes";
   const noRules = data.counts[item] < data.minSupport ? `Rules need ${data.minSupport} users.` : "No rule was found.";
   const lists = [
-    list("Tastes that stand out in liking it", inPairs(data.leanings[item]).map(tasteLine), "None does."),
+    list("Themes that favour it", inPairs(data.leanings[item]).map(themeLine), "None does in particular."),
     list("Similar items", itemLines(data.similar[item]), "None shares its users."),
-    list(`By the model, who ${verb} it ${data.directed ? "then" : "also"} ${verb}`, rulesOf(item).map(ruleLine), noRules),
+    list(`${data.ranking ? "In the data" : "By the model"}, who ${verb} it ${data.directed ? "then" : "also"} ${verb}`, rulesOf(item).map(ruleLine), noRules),
   ];
   byId("item").replaceChildren(heading, element("div", { class: "columns" }, ...lists));
 }
@@ -93,21 +93,15 @@ function goToItem(item, scrolling = true) {
   if (scrolling) byId("item").scrollIntoView({ block: "nearest" });
 }
 
-// Tastes
+// Themes
 
-function shortName(taste) {
-  const typical = taste.likes.find(isListed);
-  return taste.tags.join(" and ") || (typical === undefined ? "No favourites" : `Like ${nameOf(typical)}`);
-}
-
-const tasteName = (taste) => `${shortName(taste)} (taste ${taste.index})`;
-
-function showTaste(taste) {
-  for (const each of data.tastes) each.circle.classList.toggle("chosen", each === taste);
-  const share = element("p", {}, `It makes up ${(100 * taste.mass).toPrecision(2)}% of the average user.`);
-  const lists = [list("It typically likes", itemLines(taste.likes), "Nothing in particular.")];
-  if (!data.ranking) lists.push(list("and dislikes", itemLines(taste.dislikes), "Nothing in particular."));
-  byId("taste").replaceChildren(element("h3", {}, tasteName(taste)), share, ...lists);
+function showTheme(theme) {
+  for (const each of data.themes) each.circle.classList.toggle("chosen", each === theme);
+  const tastes = `${theme.tastes.length > 1 ? "tastes" : "taste"} ${theme.tastes.join(", ")}`;
+  const share = element("p", {}, `It makes up ${(100 * theme.mass).toPrecision(2)}% of the average user: ${tastes}.`);
+  const lists = [list("It typically likes", itemLines(theme.likes), "Nothing in particular.")];
+  if (!data.ranking) lists.push(list("and dislikes", itemLines(theme.dislikes), "Nothing in particular."));
+  byId("taste").replaceChildren(element("h3", {}, theme.name), share, ...lists);
 }
 
 function stretched(values, size) {
@@ -116,49 +110,51 @@ function stretched(values, size) {
   return values.map((value) => (span > 1e-9 ? 60 + ((size - 120) * (value - low)) / span : size / 2));
 }
 
+// A theme takes up its circle and the label below it.
 function pushApart(a, b) {
-  const overlap = a.radius + b.radius + 6 - Math.hypot(a.x - b.x, a.y - b.y);
-  if (overlap <= 0) return;
-  const angle = Math.atan2(a.y - b.y, a.x - b.x) + 0.01;
-  for (const [taste, sign] of [[a, 0.5], [b, -0.5]]) {
-    taste.x = Math.min(Math.max(taste.x + sign * overlap * Math.cos(angle), 40), 680);
-    taste.y = Math.min(Math.max(taste.y + sign * overlap * Math.sin(angle), 30), 450);
+  const across = (a.width + b.width) / 2 - Math.abs(a.x - b.x);
+  const down = a.radius + b.radius + 24 - Math.abs(a.y - b.y);
+  if (across <= 0 || down <= 0) return;
+  const [axis, overlap] = across < 3 * down ? ["x", across] : ["y", down];
+  const away = a[axis] >= b[axis] ? 0.55 : -0.55;
+  a[axis] += away * overlap;
+  b[axis] -= away * overlap;
+  for (const theme of [a, b]) {
+    theme.x = Math.min(Math.max(theme.x, theme.width / 2), 720 - theme.width / 2);
+    theme.y = Math.min(Math.max(theme.y, theme.radius + 2), 460 - theme.radius);
   }
 }
 
-function placeTastes() {
-  const tastes = data.tastes;
-  const [xs, ys] = [720, 480].map((size, axis) => stretched(tastes.map((taste) => taste.point[axis]), size));
-  const total = tastes.reduce((sum, taste) => sum + taste.mass, 0);
-  tastes.forEach((taste, k) => Object.assign(taste, { x: xs[k], y: ys[k], radius: 4 + 70 * Math.sqrt(taste.mass / total) }));
-  for (let round = 0; round < 60; round++) {
-    tastes.forEach((a, k) => tastes.slice(k + 1).forEach((b) => pushApart(a, b)));
+function placeThemes() {
+  const themes = data.themes;
+  const [xs, ys] = [720, 480].map((size, axis) => stretched(themes.map((theme) => theme.point[axis]), size));
+  const total = themes.reduce((sum, theme) => sum + theme.mass, 0);
+  themes.forEach((theme, k) => {
+    const [label, radius] = [clipped(theme.name, 26), 4 + 60 * Math.sqrt(theme.mass / total)];
+    Object.assign(theme, { x: xs[k], y: ys[k], radius, label, width: Math.max(6.4 * label.length, 2 * radius) + 10 });
+  });
+  for (let round = 0; round < 200; round++) {
+    themes.forEach((a, k) => themes.slice(k + 1).forEach((b) => pushApart(a, b)));
   }
 }
 
 function drawMap() {
-  placeTastes();
-  const leadingTags = [...new Set(data.tastes.flatMap((taste) => taste.tags.slice(0, 1)))];
-  const labels = [];
-  for (const taste of data.tastes) {
-    const fill = leadingTags.length ? COLOURS[leadingTags.indexOf(taste.tags[0])] || "#9aa5b1" : COLOURS[0];
-    const open = () => showTaste(taste);
-    const attributes = { cx: taste.x, cy: taste.y, r: taste.radius, fill, tabindex: 0, onclick: open, onfocus: open };
-    taste.circle = shape("circle", attributes, shape("title", {}, tasteName(taste)));
-    const text = clipped(shortName(taste), 26);
-    const label = { text, x: Math.min(Math.max(taste.x, 3 * text.length), 720 - 3 * text.length), y: taste.y + 4 };
-    const collides = (other) =>
-      Math.abs(other.y - label.y) < 26 && Math.abs(other.x - label.x) < 3.4 * (other.text.length + text.length);
-    if (!labels.some(collides)) labels.push(label);
+  placeThemes();
+  const tags = [...new Set(data.themes.map((theme) => theme.tag).filter(Boolean))];
+  for (const theme of data.themes) {
+    const fill = tags.length ? COLOURS[tags.indexOf(theme.tag)] || "#9aa5b1" : COLOURS[0];
+    const open = () => showTheme(theme);
+    const attributes = { cx: theme.x, cy: theme.y, r: theme.radius, fill, tabindex: 0, onclick: open, onfocus: open };
+    theme.circle = shape("circle", attributes, shape("title", {}, theme.name));
   }
-  const texts = labels.map(({ text, x, y }) => shape("text", { x, y }, text));
-  byId("map").replaceChildren(...data.tastes.map((taste) => taste.circle), ...texts);
+  const labels = data.themes.map(({ label, x, y, radius }) => shape("text", { x, y: y + radius + 14 }, label));
+  byId("map").replaceChildren(...data.themes.map((theme) => theme.circle), ...labels);
 }
 
 // Rules. An edge is [antecedent, consequent, whether it always holds].
 
 function around(item) {
-  const edges = (given) => rulesOf(given).map(([then, chance]) => [given, then, chance === 100]);
+  const edges = (given) => rulesOf(given).map(([then, chance]) => [given, then, chance === 100 && !data.ranking]);
   const onwards = edges(item);
   const next = new Set(onwards.map(([, then]) => then));
   const inwards = data.partners.flatMap((_, given) => (next.has(given) ? [] : edges(given).filter(([, then]) => then === item)));
@@ -238,7 +234,7 @@ async function start() {
     if (event.key === "Enter") search().slice(0, 1).forEach((item) => goToItem(item));
   };
   drawMap();
-  showTaste(data.tastes[0]);
+  showTheme(data.themes[0]);
   search();
   showItem(0);
   showView("The strongest rules");

@@ -10,14 +10,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from kmtorch.core.heap import release
 from kmtorch.kolmogorov.learning.observations import Observations
 from kmtorch.kolmogorov.learning.ranking import Ranking
 from kmtorch.kolmogorov.learning.sequential.counts import Counts
 from kmtorch.kolmogorov.learning.sequential.mix_fitting import fit_mix, starting_mix
-from kmtorch.kolmogorov.learning.sequential.sources import Sources
 from kmtorch.kolmogorov.learning.settings import SequentialSettings
-from kmtorch.kolmogorov.sequence_mix import GROUP_NAMES, SOURCE_GROUPS, Mix
-from kmtorch.kolmogorov.sequential_model import SequentialModel
+from kmtorch.kolmogorov.sequential.mix import GROUP_NAMES, SOURCE_GROUPS, Mix, taste_shares
+from kmtorch.kolmogorov.sequential.model import SequentialModel
+from kmtorch.kolmogorov.sequential.sources import Sources
 from kmtorch.kolmogorov.tasks import NEXT_ITEMS
 from kmtorch.ratings.duplicates import merge_duplicates
 from kmtorch.ratings.table import Events, Ratings
@@ -50,19 +51,30 @@ class Sequential(Ranking):
         if index == 0:
             with self.timed("mix"):
                 self.state["mix"] = self._fitted_mix() if self.start is None else self.start.mix.to(self.data.like)
+            release(len(self.data))
         self._learn_sources(index)
 
     def _learn_sources(self, index: int) -> None:
         if index == 0:
             with self.timed("transitions"):
-                found = self._counts.transitions(self.data, self.settings.followers)
+                counts = self._counts
+                release(len(self.data))
+                found = counts.transitions(self.data, self.settings.followers)
             self.state |= {"next_pointers": found.pointers, "next_items": found.columns, "next_counts": found.values}
-            self._counts = self._counts.without_sequences()
+            self._counts = counts.without_sequences()
+            del counts
         super().step(index)
 
-    def _sources(self) -> Sources:
+    def _mixed(self, mix: Tensor, settle: bool = False) -> SequentialModel:
+        """With ``settle``, the users' tastes are fitted once more, as a newcomer's are."""
+        counts, (users, items) = self._counts, self.living_tastes()
+        if settle and users.shape[1]:
+            self.settle_users(users, items)
         transitions = SparseRows(*(self.state[f"next_{name}"] for name in ("pointers", "items", "counts")))
-        return Sources(self.interactions, self._counts, transitions, self.link_weights(), *self.living_tastes())
+        support = self.data.by_item.counts
+        sources = Sources(transitions, self.link_weights(), items, counts.trends, support, fitted_users=support)
+        fields = self.common_fields() | {"recency": counts.recency, "clock": counts.clock}
+        return SequentialModel.of(sources, taste_shares(users, items.sum(0)), mix, self.settings.levels, fields)
 
     def _fitted_mix(self) -> Tensor:
         """Every rank does the same work here, and takes the first rank's result."""
@@ -81,10 +93,9 @@ class Sequential(Ranking):
         learner.initialise(Observations(earlier, data.scale, like.device, like.dtype), _MIXING_ROUNDS)
         for index in range(_MIXING_ROUNDS):
             learner._learn_sources(index)
-        sources = learner._sources()
-        model = sources.model(starting_mix(like), self.settings.levels, learner.common_fields())
+        model = learner._mixed(starting_mix(like))
         chosen = Observations(later, data.scale, like.device, like.dtype).whole().to(like.device)
-        return data.ranks.all_gather(fit_mix(sources, model, chosen)[None])[0]
+        return data.ranks.all_gather(fit_mix(model, chosen)[None])[0]
 
     def figures(self) -> dict[str, float]:
         """With the total weight of each group of sources, for a typical user and item."""
@@ -93,14 +104,10 @@ class Sequential(Ranking):
         return super().figures() | {f"mix/{name}": float(each) for name, each in zip(GROUP_NAMES, totals, strict=True)}
 
     def snapshot(self) -> SequentialModel:
-        return self._sources().model(self.state["mix"], self.settings.levels, self.common_fields())
+        return self._mixed(self.state["mix"])
 
     def finish(self) -> SequentialModel:
-        """The users' tastes are fitted once more, as a newcomer's are."""
-        sources = self._sources()
-        if sources.user_tastes.shape[1]:
-            self.settle_users(sources.user_tastes, sources.item_tastes)
-        model = sources.model(self.state["mix"], self.settings.levels, self.common_fields())
+        model = self._mixed(self.state["mix"], settle=True)
         if not bool(torch.cat([model.links.totals, model.user_factors.sum(1)]).isfinite().all()):
             raise ArithmeticError("training gave factors that are not finite")
         return model

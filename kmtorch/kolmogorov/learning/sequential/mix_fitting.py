@@ -5,17 +5,18 @@ to a power, over the sum of those in its case. The likelihood of the items that 
 around the starting mix, is maximised by Fisher scoring.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from kmtorch.kolmogorov.learning.sequential.sources import Sources
-from kmtorch.kolmogorov.scorer import Scorer
-from kmtorch.kolmogorov.sequence_mix import GROUPS, SIZES, SOURCE_GROUPS, Mix
+from kmtorch.core.batching import chunks
+from kmtorch.kolmogorov.sequential.mix import AGAIN, GROUPS, N_TRENDS, SIZES, SOURCE_GROUPS, Mix, Views
+from kmtorch.kolmogorov.sequential.model import SequentialModel
 from kmtorch.kolmogorov.serving.recommending import top_items
 from kmtorch.solvers.dense import solve_hermitian
 from kmtorch.solvers.sparse import SparseRows
+from kmtorch.solvers.sparse_products import add_row_products
 
 # Chosen on the validation parts that docs/sequences.md names. The starting mix is near the mean of their fits.
 _WEIGHTS = (
@@ -65,10 +66,10 @@ class _Cases:
     listed: Tensor
 
 
-def fit_mix(sources: Sources, model: Scorer, later: SparseRows) -> Tensor:
-    """The mix for these ``sources``. ``model`` is theirs under the starting mix, and ``later`` what users did next."""
+def fit_mix(model: SequentialModel, later: SparseRows) -> Tensor:
+    """The mix for the sources of a ``model`` that has the starting mix. ``later`` is what its users did next."""
     start = starting_mix(model.like)
-    cases = _cases(sources, model, later)
+    cases = _cases(model, later)
     if cases is None:
         return start
     precisions = [start.new_full((size,), value) for size, value in zip(SIZES, _PRECISIONS, strict=True)]
@@ -87,13 +88,13 @@ def fit_mix(sources: Sources, model: Scorer, later: SparseRows) -> Tensor:
     return estimate[:-1].to(start)
 
 
-def _cases(sources: Sources, model: Scorer, later: SparseRows) -> _Cases | None:
+def _cases(model: SequentialModel, later: SparseRows) -> _Cases | None:
     """A list of new items for each user, and where users repeat, another with their own items too."""
     users = later.pointers.diff().nonzero()[:, 0]
     if len(users) == 0:
         return None
     users = users[:: -(-len(users) // _MOST_USERS)]
-    kinds = (True, False) if sources.counts.has_repeats else (True,)
+    kinds = (True, False) if model.sources.has_repeats else (True,)
     lists = [best for only_new in kinds for _, best in top_items(model, users, _CANDIDATES, 1, only_new)]
     users, items = users.repeat(len(kinds)), torch.cat(lists)
     listed, items = items >= 0, items.clamp_min(0)
@@ -106,8 +107,32 @@ def _cases(sources: Sources, model: Scorer, later: SparseRows) -> _Cases | None:
     users, items = users[useful], items[useful]
     # A user with many choices tells more than a user with one, but not in proportion.
     chosen = chosen[useful] / hits[useful, None].sqrt()
-    values, user_features = sources.values_at(users, items)
-    return _Cases(values, user_features, sources.counts.item_features[items], chosen, listed[useful])
+    values, user_features = source_values(model, users, items)
+    return _Cases(values, user_features, model.sources.item_features[items], chosen, listed[useful])
+
+
+def source_values(model: SequentialModel, users: Tensor, items: Tensor) -> tuple[Tensor, Tensor]:
+    """Each source's value (B, C, sources) for the ``users`` (B,) and ``items`` (B, C), and the users' features."""
+    matrices, values, features = model.sources.own_matrices(), [], []
+    for chunk in chunks(len(users), 8 * model.sources.users.nbytes, users.device):
+        histories = model.histories(users[chunk])
+        views = Views.of(histories)
+        own = []
+        for group, matrix in enumerate(matrices):
+            weights = views.weights * histories.recency.habits[:, None] if group == AGAIN else views.weights
+            inputs = (replace(histories.strengths, values=view.contiguous()) for view in weights.T)
+            own += [_products_at(each, matrix, items[chunk]) for each in inputs]
+        shared = model.sources.shared[items[chunk]]
+        tastes = shared[..., :-N_TRENDS] @ model.taste_shares_of(users[chunk])[..., None]
+        values.append(torch.cat([torch.stack(own, 2), tastes, shared[..., -N_TRENDS:]], 2))
+        features.append(views.features)
+    return torch.cat(values), torch.cat(features)
+
+
+def _products_at(left: SparseRows, right: SparseRows, columns: Tensor) -> Tensor:
+    """``left @ right`` at each row's ``columns`` (B, C), for a square ``right``."""
+    dense = left.values.new_zeros(len(left), len(right))
+    return add_row_products(dense, left, torch.arange(len(left), device=dense.device), right).gather(1, columns)
 
 
 def _membership(like: Tensor) -> Tensor:

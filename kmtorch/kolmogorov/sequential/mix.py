@@ -13,6 +13,7 @@ a weight. Each group also has a factor for the user, from the length and the age
 the item, from its popularity, its trend and how often it is chosen again. Such factors are exp(exponents . features).
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -64,6 +65,10 @@ class Recency(NamedTuple):
         columns = torch.from_numpy(np.stack([timeline.steps[latest], ages[latest], habits])).to(like)
         users, items = (torch.from_numpy(each[latest]).to(like.device) for each in (events.users, events.items))
         return users, items, cls(*columns)
+
+    def aged(self, age: float) -> "Recency":
+        """After a time in which nothing happened, as a share of the log's span."""
+        return Recency(self.steps, self.ages + age, self.habits * math.exp(-min(age / _HABIT_SCALE, 20)))
 
     def at(self, places: Tensor) -> "Recency":
         return Recency(*(column[places] for column in self))

@@ -1,16 +1,21 @@
 """A split in little memory, for a run that validates on a part of a large set and then refits on all of it."""
 
-from dataclasses import dataclass, replace
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kmtorch.core.blocks import blocks
+from kmtorch.core.heap import LARGE
 from kmtorch.core.ranks import ONE_RANK
 from kmtorch.ratings.codes import looked_up
 from kmtorch.ratings.ids import IdIndex
 from kmtorch.ratings.repeats import Mask
+from kmtorch.ratings.returns import netted
 from kmtorch.ratings.splitting.holding_out import Held
 from kmtorch.ratings.table import Ratings
 
@@ -29,6 +34,27 @@ def without_times(ratings: Ratings) -> Ratings:
     return replace(ratings, timestamps=None, repeats=repeats)
 
 
+def _with_columns(ratings: Ratings, change: Callable[[NDArray[Any]], NDArray[Any]]) -> Ratings:
+    """With each array of a large set changed so."""
+    if len(ratings) < LARGE:
+        return ratings
+
+    def changed(record: Any) -> Any:
+        values = {each.name: getattr(record, each.name) for each in fields(record)}
+        return replace(record, **{name: change(each) for name, each in values.items() if isinstance(each, np.ndarray)})
+
+    return replace(changed(ratings), repeats=ratings.repeats and changed(ratings.repeats))
+
+
+def _on_disk(column: NDArray[Any]) -> NDArray[Any]:
+    """The column in a temporary file, where it takes no memory until it is read. With a full disk it stays as it is."""
+    with suppress(OSError, ValueError), tempfile.TemporaryFile() as file:
+        column.tofile(file)
+        file.flush()
+        return np.memmap(file, column.dtype, "r", shape=column.shape)
+    return column
+
+
 def _on_every_rank(ratings: Ratings) -> Ratings:
     """All ranks' pairs, without their events."""
     users, items, values = (ratings.ranks.all_gather(each) for each in (ratings.users, ratings.items, ratings.values))
@@ -41,7 +67,7 @@ class _Remainder:
     """What the training pairs lack of the whole set.
 
     Attributes:
-        rows: The whole set's rows that have a held-out event, with its ids and its codes.
+        rows: The whole set's rows that have a held-out event or were wholly returned, with its ids and its codes.
         places: Where those rows stand in the whole set.
         intact: Which training pairs have no held-out event.
     """
@@ -52,9 +78,10 @@ class _Remainder:
 
     @classmethod
     def of(cls, whole: Ratings, held: Held) -> Self:
-        places = held.pairs
+        trained = held.trained_pairs(whole)
+        places = held.pairs | ~trained
         rows = replace(whole, users=whole.users[places], items=whole.items[places], values=whole.values[places])
-        intact = slice(None) if held.events is None else ~places[held.trained_pairs(whole)]
+        intact = slice(None) if held.events is None else ~places[trained]
         return cls(replace(rows, repeats=None), places, intact)
 
     def joined(self, train: Ratings) -> Ratings:
@@ -74,7 +101,8 @@ class _Remainder:
 class Division:
     """A set's ``train`` part, and its ``held_out`` pairs, which every rank has whole.
 
-    For a model that uses the events, the ``rest`` is the whole set. Otherwise it is only what ``train`` lacks.
+    For a model that uses the events, the ``rest`` is the whole set, which waits on disk if it is large. Otherwise it is
+    only what ``train`` lacks.
     """
 
     train: Ratings
@@ -85,11 +113,11 @@ class Division:
     def of(cls, whole: Ratings, held: Held | None, keep_events: bool) -> Self:
         """Without ``keep_events``, ``whole`` must have no times, and the parts keep only the merged pairs."""
         if held is None or not whole.ranks.count(held.pairs):
-            return cls(whole if keep_events else replace(whole, repeats=None))
+            return cls(netted(whole if keep_events else replace(whole, repeats=None)))
         held_out = _on_every_rank(held.held_out_part(whole))
         train = held.training_part(whole)
         if keep_events:
-            return cls(train, held_out, whole)
+            return cls(train, held_out, _with_columns(whole, _on_disk))
         return cls(replace(train, repeats=None), held_out, _Remainder.of(whole, held))
 
     @property
@@ -99,5 +127,5 @@ class Division:
     def whole(self) -> Ratings:
         """The set before the split, in its first order."""
         if isinstance(self.rest, _Remainder):
-            return self.rest.joined(self.train)
-        return self.train if self.rest is None else self.rest
+            return netted(self.rest.joined(self.train))
+        return self.train if self.rest is None else netted(_with_columns(self.rest, np.array))
