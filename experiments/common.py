@@ -16,6 +16,7 @@ from PIL import Image
 
 import kmtorch
 from kmtorch.io.files import atomic, write_text
+from kmtorch.reports.figures import figure, save
 from kmtorch.reports.tables import Table
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -84,6 +85,21 @@ def publish(options: argparse.Namespace, name: str, table: Table) -> None:
     """Print the table as Markdown, and keep it in the output folder."""
     print(table.markdown(), flush=True)
     write_text(options.out / f"{name}.md", table.markdown())
+
+
+def bars(options: argparse.Namespace, name: str, label: str, groups: dict[str, dict[str, float]]) -> None:
+    """A picture for the manual: for each set, a bar for each method."""
+    methods = list(next(iter(groups.values())))
+    with figure(1, 7) as (canvas, (axis,)):
+        for k, method in enumerate(methods):
+            places = np.arange(len(groups)) + (k - (len(methods) - 1) / 2) * 0.8 / len(methods)
+            axis.bar(places, [each[method] for each in groups.values()], 0.8 / len(methods), label=method)
+        axis.set(xticks=range(len(groups)), xticklabels=list(groups), ylabel=label)
+        axis.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        canvas.set_figheight(2.7)
+        save(canvas, options.out / name, ("png",))
+    path = options.out / f"{name}.png"
+    save_small(Image.open(path), path, 900)
 
 
 def save_small(image: Image.Image, path: Path, widest: int) -> None:

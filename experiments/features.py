@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import torch
-from common import data_file, publish, run, split_1m, timed
+from common import bars, data_file, publish, run, split_1m, timed
 
 import kmtorch
 from kmtorch.kolmogorov.content.likeness import weighted
@@ -65,10 +65,10 @@ def lists(options: Namespace) -> None:
     for name, stem in AMAZON.items():
         train, test = split(kmtorch.read_ratings(data_file(options, f"{stem}.txt")), "cold_items", 0.2, options.seed)
         tags = json.loads(data_file(options, f"{stem}_item2attributes.json").read_text())
-        kmtorch.fit(train, model="sequential", item_features=tags)  # This loads the kernels.
+        kmtorch.fit(train, model="ranking", item_features=tags)  # This loads the kernels.
         features = read_features(tags).for_ids(train.item_ids + sorted(set(tags) - set(train.item_ids)))
-        for kind, given in (("ranking", None), ("ranking", tags), ("sequential", tags)):
-            model, seconds = timed(kmtorch.fit, train, model=kind, item_features=given, repeats=3)
+        for kind, given in (("ranking", None), ("ranking", tags)):
+            model, seconds = timed(kmtorch.fit, train, model=kind, item_features=given, repeats=5)
             columns, zeros = model.item_rows(features.ids), torch.zeros(len(model.item_ids))
 
             def score(
@@ -85,6 +85,10 @@ def lists(options: Namespace) -> None:
         best = np.max([ndcgs(score, train, test, features) for score, _ in fits], 0)
         rows.append([name, "LightFM", *best, min(seconds for _, seconds in fits)])
     publish(options, "cold_lists", Table("NDCG@10", ("Set", "Model", "Warm", "Cold", "Seconds"), rows))
+    groups = {
+        name: {row[1]: row[3] for row in rows if row[0] == name and "no features" not in row[1]} for name in AMAZON
+    }
+    bars(options, "cold_start", "NDCG@10 among cold items", groups)
 
 
 def stars(options: Namespace) -> None:
@@ -95,7 +99,7 @@ def stars(options: Namespace) -> None:
     films = read_features(data_file(options, "ml-1m/movies.dat"), kinds={"title": "ignored"})
     rows = []
     for name, given in (("default, no features", None), ("default", films)):
-        model, seconds = timed(kmtorch.fit, train, item_features=given, repeats=3)
+        model, seconds = timed(kmtorch.fit, train, item_features=given, repeats=5)
         scores = kmtorch.evaluate(model, test, cold_start=True)
         rows.append([name, scores["warm_rmse"], scores["cold_item_rmse"], seconds])
 

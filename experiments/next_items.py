@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from common import data_file, publish, run, timed
+from common import bars, data_file, publish, run, timed
 
 import kmtorch
 from kmtorch.ratings import split
@@ -65,6 +65,8 @@ def future(options: Namespace) -> None:
             label = name if only_new else f"{name}, with repeats"
             rows.append([label, scores[0]["ranked_users"], interval, *(each["ndcg@10"] for each in scores)])
     publish(options, "future", Table("NDCG@10 on the last tenth", ("Set", "Users", "Interval", *models), rows))
+    groups = {row[0]: dict(zip(models[:4], row[3:7], strict=True)) for row in rows if "repeats" not in row[0]}
+    bars(options, "future", "NDCG@10 on new items", groups)
 
 
 def visitors(options: Namespace) -> None:

@@ -195,6 +195,15 @@ def diagrams(options: Namespace) -> None:
     flow(options, "scaling", ["A file of\nratings"], reading, training, ["Item statistics\nare summed"])
     layers = "The defaults", "A preset:\nmodel=ranking", "Single keys:\nmodel.tastes=16", "The run's\nconfig.yaml"
     flow(options, "configuration", *([layer] for layer in layers))
+    served = ["recommend:\nlists in a table", "recommend_after:\na visitor's list"]
+    flow(
+        options,
+        "shop",
+        ["The export", "Each day's\nnew rows"],
+        ["train once,\nthen update"],
+        ["One\nmodel file"],
+        served,
+    )
     held = ["Entries of H", "Pilots and beams", "Signal strengths", "Users' channels"]
     flow(options, "measurements", held, ["kmtorch estimate"], ["The channel", "The best beams"])
 

@@ -12,6 +12,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -91,6 +92,20 @@ def test_two_nodes_train_every_learner_on_uneven_shards_in_a_sweep(sweep):
     errors = [json.loads(Path(run, "3/metrics.json").read_text())["train_rmse"] for run in (one, "two")]
     assert errors[0] == pytest.approx(errors[1], abs=0.05)  # Randomised rounding turns rounding errors into other bits.
     assert printed.count("Saved") == len(list(Path("two").rglob("model.safetensors"))) == 9
+
+
+def test_features_and_niches_do_not_depend_on_the_ranks():
+    rng = np.random.default_rng(0)
+    users, items = (
+        rng.random((120, 520)) < np.where(np.arange(120)[:, None] % 4 == np.arange(520) % 4, 0.5, 0.02)
+    ).nonzero()
+    Path("log.csv").write_text("user,item\n" + "".join(f"u{u},i{i}\n" for u, i in zip(users, items, strict=True)))
+    Path("items.csv").write_text("item,kind\n" + "".join(f"i{k},kind{k % 4}\n" for k in range(524)))
+    words = ["train", "log.csv", "--item-features", "items.csv", "data.split=cold_items", "trainer.precision=64-true"]
+    succeed([*KMTORCH, *words, *QUIET, "--out", "runs", "-m", "trainer.devices=1,2"])
+    one, two = (kmtorch.load(f"runs/{job}") for job in "01")
+    assert len(one.side.niches) == 36
+    torch.testing.assert_close(two.predict("u1", two.item_ids), one.predict("u1", one.item_ids), atol=1e-4, rtol=0)
 
 
 def test_the_command_starts_its_own_ranks_alone_and_in_a_sweep():

@@ -71,7 +71,7 @@ class IdIndex:
     def rows(self, ids: Any, unknown: int = -1) -> NDArray[np.int32]:
         """The row of each id, or ``unknown``."""
         get = self._rows.get
-        names = [str(name) if type(name) is int else id_text(name) for name in id_list(ids)]
+        names = [str(name).strip() if type(name) in (int, str) else id_text(name) for name in id_list(ids)]
         rows = np.fromiter((get(name, -1) for name in names), np.int32, len(names))
         for k in np.flatnonzero(rows < 0).tolist():
             rows[k] = next((self._rows[each] for each in _as_saved(names[k]) if each in self._rows), unknown)

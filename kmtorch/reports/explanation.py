@@ -22,6 +22,7 @@ from kmtorch.reports.tables import Table
 _LONGEST_OPEN_TABLE = 30
 _DIFFERENCES = 3
 _FEATURES = 6
+_AS_IN = ", as in their "
 _MANY_TIMES = 100
 
 
@@ -186,11 +187,11 @@ class Narrator:
         rows = [[self._about_item(each), f"{each.contribution:+.3g}"] for each in why.because]
         if why.causes:
             rows = [[self._in_words(each, why), f"{each.contribution:+.3g}"] for each in why.causes]
-        tastes: dict[str, Difference] = {}
+        tastes: dict[str, tuple[str, Difference]] = {}
         for each in why.differences:
             if name := self._about_taste(each, why):
-                tastes.setdefault(name, each)
-        for name, each in list(tastes.items())[:_DIFFERENCES]:
+                tastes.setdefault(name.partition(_AS_IN)[0], (name, each))
+        for name, each in list(tastes.values())[:_DIFFERENCES]:
             strength = _strength(each.mass, each.average_mass)
             rows.append([f"The user has a taste for {name} ({strength})", f"{each.contribution:+.3g}"])
         digits = wording.digits
@@ -219,9 +220,10 @@ class Narrator:
         """A taste by the user's own items, or else by tags that the item has too. Others' items would say nothing."""
         true_of_it = self._naming.true_of(self._typical[difference.taste])
         tags = next((held for held in true_of_it if set(held) <= set(self._naming.tags.get(why.item, ()))), ())
-        own = "; ".join(map(self.name, difference.items))
+        examples = [item for item in difference.items if set(tags) <= set(self._naming.tags.get(item, ()))]
+        own = "; ".join(map(self.name, examples))
         if tags:
-            return " and ".join(tags) + (f", as in their {own}" if own else "")
+            return " and ".join(tags) + (own and _AS_IN + own)
         if why.user_features:
             return f"items like {'; '.join(map(self.name, self._typical[difference.taste][:2]))}"
         return own and f"items like their {own}"

@@ -210,3 +210,9 @@ def test_on_a_real_log_it_beats_the_ranking_model_at_what_comes_next(data_folder
     test = test.select(np.isin(test.pairs()[0], train.user_ids))
     ours, theirs = (kmtorch.evaluate(kmtorch.fit(train, model=name), test) for name in ("sequential", "ranking"))
     assert ours["ndcg@10"] > 1.15 * theirs["ndcg@10"]
+
+
+def test_rows_that_are_sorted_by_item_are_not_taken_for_an_order_in_silence():
+    users, items = (np.random.default_rng(0).random((60, 40)) < 0.4).nonzero()
+    with pytest.warns(UserWarning, match="sorted by item"):
+        kmtorch.fit((users, items), model="sequential")

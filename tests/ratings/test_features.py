@@ -98,3 +98,9 @@ def test_faults_are_named(source, options, message):
 def test_movielens_as_it_is(data_folder, file):
     features = read_features(data_folder / file)
     assert {"Animation", "Comedy", '"toy"'} <= set(features.labels_of(0)) and "year: a number" in features.summary
+
+
+def test_a_table_of_orders_gives_only_what_stays_with_the_item():
+    orders = {"invoice": range(40), "sku": ["a", "b"] * 20, "description": ["Red mug", "Bowl"] * 20}
+    orders |= {"customer": [k // 4 for k in range(40)], "quantity": [k % 7 for k in range(40)]}
+    assert labelled(read_features(orders)) == {"a": {'"red"', '"mug"'}, "b": {'"bowl"'}}

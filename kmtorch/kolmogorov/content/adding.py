@@ -38,11 +38,17 @@ def _joined(earlier: Features | None, source: Any, ids: list[str], side: str) ->
     new = [name for name, row in zip(features.ids, known.rows(features.ids).tolist(), strict=True) if row < 0]
     matched = len(features.ids) - len(new)
     misspelt = [name for name in new if bare(name) in known.spellings]
-    if matched < _FEW * len(ids) or misspelt:
+    if matched < _FEW * len(ids):
         held = known.spellings[bare(misspelt[0])] if misspelt else ids[0]
         example = f" The table has {(misspelt or new)[0]!r}, and the ratings have {held!r}." if new else ""
         warnings.warn(
             f"{len(ids) - matched:,} of the {len(ids):,} rated {side}s match no id in the table of features.{example}",
+            stacklevel=4,
+        )
+    elif misspelt:
+        warnings.warn(
+            f"{len(misspelt):,} ids in the table of features are taken as new {side}s, though only case or zeros part "
+            f"them from rated ones (first: {misspelt[0]!r} and {known.spellings[bare(misspelt[0])]!r}).",
             stacklevel=4,
         )
     return features.for_ids(ids + new)

@@ -21,7 +21,7 @@ from kmtorch.solvers.sparse import SparseRows
 
 # Chosen on validation parts of ML-100K, ML-1M, Last.fm and Beauty, and on the lists of ML-1M's genre lovers.
 _CLUSTERS, _DIRECTIONS, _POWER_STEPS, _MEANS_STEPS = 32, 48, 2, 10
-_CLUSTER_WEIGHT, _FEATURE_WEIGHT = 2200.0, 70.0
+_CLUSTER_WEIGHT, _FEATURE_WEIGHT = 1500.0, 70.0
 _DEVOTION_POWER, _LENGTH_POWER = 4, -1.5
 _FAMOUS = 0.1  # The share of the users that gives an item a fame of a half.
 _DOUBT = 3.0  # Items added to a history, so that one or two do not look like a devotion.

@@ -15,7 +15,7 @@ from kmtorch.solvers.statistics import row_statistics
 
 # Chosen on cold films within a training part of ML-1M.
 _RIDGES = (10.0, 40.0, 160.0)  # In rows of average weight. The best on a fifth of the known rows is taken.
-_STEPS, _PAIR_STEPS = 15, 25
+_STEPS, _PAIR_STEPS = 15, 15
 _TEXT_VALUE = 0.25  # A word says less than a tag, so it is shrunk more.
 _DIRECTIONS = 64
 _CROSS_VALUE = 0.3
@@ -139,7 +139,7 @@ class _Regression:
             grams[chunk] = M / ones.counts[chunk, None, None]
 
         def gradient(rows: Tensor, slopes: Tensor) -> Tensor:
-            return self._projected((grams * rows[:, None]).sum(2)) + self._ridges * slopes
+            return self._projected((rows[:, None] @ grams)[:, 0]) + self._ridges * slopes
 
         change = _conjugate_gradients(
             lambda slopes: gradient(_times(self.inputs, slopes), slopes),

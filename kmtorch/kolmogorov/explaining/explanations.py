@@ -17,7 +17,8 @@ from kmtorch.ratings.ids import id_text
 _NEGLIGIBLE = 0.05
 _NAMED = 3
 _FAVOURED = 0.1  # The share of the items that a taste may be said to favour.
-_COMMON_FEATURE, _COMMON_WORD = 0.5, 0.02  # What a larger share of the items has is no reason.
+# What a larger share of the items has is no reason. Nor is a number, since two can share a quantile and lie far apart.
+_MOST_HOLDERS = {"category": 0.5, "list": 0.5, "flag": 0.5, "text": 0.02}
 
 
 @dataclass(frozen=True)
@@ -233,8 +234,8 @@ def _in_common(model: FactorModel, first: int, second: int) -> tuple[str, ...]:
         return ()
     holders = features.rows.columns.bincount(minlength=len(features.names))
     common = sorted((int(holders[k]), k) for k in set(features.of_row(first)) & set(features.of_row(second)))
-    limits = [_COMMON_WORD if column.kind == "text" else _COMMON_FEATURE for column in features.columns]
-    telling = [k for count, k in common if count <= max(limits[features.names[k][0]] * len(features.ids), 2)]
+    most = [_MOST_HOLDERS.get(column.kind, 0) * (len(features.ids) + 100) for column in features.columns]
+    telling = [k for count, k in common if count <= most[features.names[k][0]]]
     return tuple(map(features.label, telling[:_NAMED]))
 
 

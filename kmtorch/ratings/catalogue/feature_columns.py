@@ -4,7 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from itertools import chain
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +17,6 @@ from kmtorch.ratings.inference.names import says_label, words_of
 from kmtorch.ratings.sharding.collecting import to_times
 
 Cell = str | list[str]  # An empty one is missing.
-Entries = list[tuple[str, float]]
 
 KINDS = ("category", "list", "flag", "number", "date", "text", "ignored")
 
@@ -28,8 +28,17 @@ _OF_CODES = {"category", "brand", "occupation", "department", "aisle", "class", 
 _WORD = re.compile(r"[^\W\d_]{2,}")
 _CURRENCY = re.compile(r"^[$€£¥]\s*|\s*[$€£¥%]$")
 _KNOTS = 6  # A number lies between two of so many quantiles, and has a part of each.
-_SAMPLE = 5000
+_SAMPLE = 1000
 _MOST_WORDS = 200
+
+
+class Entries(NamedTuple):
+    """The features in a column: for each entry (E,), its row, its place among the ``labels``, and its value."""
+
+    rows: np.ndarray
+    codes: np.ndarray
+    values: np.ndarray
+    labels: list[str]
 
 
 def is_missing(cell: Cell) -> bool:
@@ -68,27 +77,26 @@ class Column:
         """Whether a feature of this column says what an item is, as a genre or a brand does."""
         return self.kind in ("category", "list", "flag")
 
-    def entries(self, cells: Sequence[Cell], where: str) -> list[Entries]:
-        """The features of each cell."""
-        places = [k for k, cell in enumerate(cells) if self.kind != "ignored" and not is_missing(cell)]
-        found: list[Entries] = [[] for _ in cells]
-        if self.kind in ("number", "date"):
-            each = self._between_knots(self._numbers([cells[k] for k in places], where)) if places else []
-        else:
-            each = [[(label, 1.0) for label in self._labels(cells[k])] for k in places]
-        for k, entries in zip(places, each, strict=True):
-            found[k] = entries
-        return found
+    def entries(self, cells: Sequence[Cell], where: str) -> Entries:
+        filled = [k for k, cell in enumerate(cells) if self.kind != "ignored" and not is_missing(cell)]
+        rows, kept = np.array(filled, int), [cells[k] for k in filled]
+        if self.kind in ("number", "date") and self.knots and filled:
+            return self._between_knots(rows, self._numbers(kept, where))
+        lists = [self._labels(cell) for cell in kept]
+        labels = list(dict.fromkeys(chain.from_iterable(lists)))
+        places = {label: k for k, label in enumerate(labels)}
+        codes = np.fromiter(map(places.__getitem__, chain.from_iterable(lists)), int)
+        return Entries(rows.repeat([len(each) for each in lists]), codes, np.ones(len(codes)), labels)
 
     def _labels(self, cell: Cell) -> list[str]:
         if isinstance(cell, list):
-            return list(dict.fromkeys(filter(None, cell)))
+            return list(filter(None, cell))
         if self.kind == "flag":
             return [self.name] if cell.casefold() in _TRUE else []
         if self.kind == "text":
             return list(dict.fromkeys(_WORD.findall(cell.casefold())))[:_MOST_WORDS]
         if self.kind == "list":
-            return list(dict.fromkeys(filter(None, _parts(cell, self.separator))))
+            return list(filter(None, _parts(cell, self.separator)))
         return [cell.removesuffix(".0") if is_number(cell) else cell]
 
     def _numbers(self, cells: Sequence[Any], where: str) -> np.ndarray:
@@ -102,13 +110,13 @@ class Column:
             fault = str(error).replace("the rating", "the value").split(" Set the option")[0].split(" If that means")[0]
             raise InputError(f"{fault} Mend the column, or give it another kind with read_features.") from None
 
-    def _between_knots(self, numbers: np.ndarray) -> list[Entries]:
-        if not self.knots:
-            return [[] for _ in numbers]
-        labels = [f"about {in_words(knot)[:10] if self.kind == 'date' else format(knot, 'g')}" for knot in self.knots]
+    def _between_knots(self, rows: np.ndarray, numbers: np.ndarray) -> Entries:
+        labels = [
+            f"about {in_words(knot)[:19] if self.kind == 'date' else format(knot, '.10g')}" for knot in self.knots
+        ]
         lower, parts = np.divmod(np.interp(numbers, self.knots, np.arange(len(self.knots))), 1)
-        pairs = zip(lower.astype(int).tolist(), parts.tolist(), strict=True)
-        return [[(labels[k], 1 - part), (labels[k + 1], part)] if part else [(labels[k], 1.0)] for k, part in pairs]
+        codes, values = np.r_[lower, lower + 1].astype(int), np.r_[1 - parts, parts]
+        return Entries(np.r_[rows, rows][values > 0], codes[values > 0], values[values > 0], labels)
 
 
 def _parts(cell: str, separator: str) -> list[str]:

@@ -23,7 +23,7 @@ from kmtorch.ratings.formats.workbooks import sheet_as_text
 from kmtorch.ratings.ids import id_list, id_text
 from kmtorch.ratings.inference.cells import is_number
 from kmtorch.ratings.inference.dates import looks_like_time
-from kmtorch.ratings.inference.names import is_index, joined, role_of
+from kmtorch.ratings.inference.names import is_index, joined, role_of, says_order
 from kmtorch.ratings.sharding.parts import names_files
 
 Columns = dict[str, list[Any]]
@@ -66,9 +66,27 @@ def feature_table(source: Any, side: str, id_column: str | None, encoding: str |
     return FeatureTable(name, [unguarded(str(each)) for each in ids], _with_years(columns))
 
 
+def columns_of_events(table: FeatureTable, side: str) -> list[str]:
+    """In a table of orders, the columns that describe an order and not its item or its user.
+
+    As features they would tell who bought what, also in the held-out part.
+    """
+    n_ids, other = len(set(table.ids)), "user" if side == "item" else "item"
+    of_orders = [key for key in table.columns if says_order(key) or (role_of(key) or [""])[0] == other]
+    if not of_orders or len(table.ids) < 1.5 * n_ids:
+        return []
+    counts = {key: len(set(zip(table.ids, map(str, cells), strict=True))) for key, cells in table.columns.items()}
+    varying = [key for key, count in counts.items() if count > 1.5 * n_ids and joined(key) not in ("tag", "tags")]
+    return of_orders + varying
+
+
 def _cell(value: Any) -> Cell:
     if type(value) is str:
         return value.strip()
+    if type(value) is int:
+        return str(value)
+    if type(value) is list and all(type(each) in (str, int) for each in value):
+        return [str(each).strip() for each in value]
     if isinstance(value, list | tuple | set) or getattr(value, "ndim", 0) > 0:
         return [text for each in id_list(value) for text in id_list(_cell(each)) if text]
     if isinstance(value, Mapping):

@@ -1,6 +1,5 @@
 """Features of items or of users: a sparse table of named values, and how it is read."""
 
-from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from kmtorch.core.errors import InputError, unknown
 from kmtorch.ratings.catalogue.feature_columns import Column
-from kmtorch.ratings.catalogue.feature_tables import FeatureTable, feature_table
+from kmtorch.ratings.catalogue.feature_tables import FeatureTable, columns_of_events, feature_table
 from kmtorch.ratings.ids import IdIndex
 from kmtorch.solvers.sparse import SparseRows
 
@@ -163,6 +162,7 @@ def read_features(
     for name in kinds:
         if name not in table.columns:
             raise unknown(f"column of {table.name}", name, table.columns)
+    kinds = dict.fromkeys(columns_of_events(table, side), "ignored") | dict(kinds)
     columns = tuple(Column.of(name, cells, table.name, kinds.get(name)) for name, cells in table.columns.items())
     features = _encoded(table, columns)
     if not features.names:
@@ -175,18 +175,17 @@ def _encoded(table: FeatureTable, columns: Sequence[Column]) -> Features:
         raise InputError(f"{table.name} has none of the model's columns, {[column.name for column in columns][:20]}.")
     rows: dict[str, int] = {}
     owners = np.array([rows.setdefault(name, len(rows)) for name in table.ids])
-    places: dict[tuple[int, str], int] = {}
-    lines, features, values = array("q"), array("q"), array("f")
+    names: list[tuple[int, str]] = []
+    pairs, values = [], []
     for number, column in enumerate(columns):
-        for line, entries in enumerate(column.entries(table.columns.get(column.name, ()), table.name)):
-            for label, value in entries:
-                lines.append(line)
-                features.append(places.setdefault((number, label), len(places)))
-                values.append(value)
-    keys, firsts = np.unique(owners[np.array(lines, int)] << 32 | np.array(features, int), return_index=True)
+        entries = column.entries(table.columns.get(column.name, ()), table.name)
+        pairs.append(owners[entries.rows] << 32 | entries.codes + len(names))
+        values.append(entries.values)
+        names += [(number, label) for label in entries.labels]
+    keys, firsts = np.unique(np.concatenate(pairs), return_index=True)
     pointers = np.searchsorted(keys, np.arange(len(rows) + 1) << 32)
-    arrays = pointers, (keys & 0xFFFFFFFF).astype(np.int32), np.array(values, np.float32)[firsts]
-    return Features(list(rows), tuple(columns), list(places), SparseRows(*map(torch.from_numpy, arrays)))
+    arrays = pointers, (keys & 0xFFFFFFFF).astype(np.int32), np.concatenate(values)[firsts].astype(np.float32)
+    return Features(list(rows), tuple(columns), names, SparseRows(*map(torch.from_numpy, arrays)))
 
 
 def _about(features: Features) -> str:

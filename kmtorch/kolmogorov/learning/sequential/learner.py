@@ -3,6 +3,7 @@
 The mix is fitted first, on a smaller model that has not seen the latest part of the training data.
 """
 
+import warnings
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,7 @@ from kmtorch.solvers.sparse import SparseRows
 _LATEST_SHARE = 0.05  # Of the events. Without timestamps, the latest part is each user's last event.
 _MIXING_ROUNDS = 2
 
+_ENOUGH_STEPS = 500
 _MOST_MIXING_EVENTS = 2_000_000  # Of a larger set, evenly spaced users with so many. A limit on time and memory.
 
 
@@ -80,6 +82,7 @@ class Sequential(Ranking):
         """Every rank does the same work here, and takes the first rank's result."""
         data, like = self.data, self.data.like
         events = _some_users(all_events(data.ratings))
+        _warn_if_sorted(events)
         is_late = _is_late(events)
         if is_late.all() or not is_late.any():
             return starting_mix(like)
@@ -116,6 +119,19 @@ class Sequential(Ranking):
 def _some_users(events: Events) -> Events:
     stride = -(-len(events.users) // _MOST_MIXING_EVENTS)
     return events if stride == 1 else selected(events, events.users % stride == 0)
+
+
+def _warn_if_sorted(events: Events) -> None:
+    """Without timestamps the order of the rows is learned, and a file that was sorted by item has lost the true one."""
+    if events.timestamps is not None:
+        return
+    steps = np.diff(events.items)[np.diff(events.users) == 0]
+    if len(steps) >= _ENOUGH_STEPS and np.mean(steps > 0) > 0.99:
+        warnings.warn(
+            "there are no timestamps, and each user's rows are sorted by item, so their order is probably not that of "
+            "the events. Use model=ranking, or give a timestamp column.",
+            stacklevel=1,
+        )
 
 
 def _is_late(events: Events) -> NDArray[np.bool_]:
