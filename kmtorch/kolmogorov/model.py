@@ -9,7 +9,7 @@ from torch import Tensor
 
 from kmtorch.kolmogorov import storage
 from kmtorch.kolmogorov.compatibility import ReleasedFactorModel, ReleasedLinkMasses
-from kmtorch.kolmogorov.content import adding
+from kmtorch.kolmogorov.content import adding, cold_items
 from kmtorch.kolmogorov.content.regression import predicted_factors
 from kmtorch.kolmogorov.links import Links
 from kmtorch.kolmogorov.recommender import Recommender
@@ -97,10 +97,9 @@ class FactorModel(ReleasedFactorModel, ReleasedLinkMasses, Recommender, _Argumen
 
     def item_audiences(self) -> Tensor:
         """The mean factors of the users who rated each item: (items, K)."""
-        return self._raters().sums(self.user_factors) / self.item_support.clamp_min(1)[:, None]
-
-    def _raters(self) -> SparseRows:
-        return self.rated.transposed(len(self.item_ids))
+        return (
+            self.rated.transposed(len(self.item_ids)).sums(self.user_factors) / self.item_support.clamp_min(1)[:, None]
+        )
 
     def scores(self, user_rows: Tensor, offsets: Tensor) -> Tensor:
         return torch.addmm(offsets, self.tables[0][user_rows], self.item_factors.T)
@@ -181,6 +180,7 @@ class KolmogorovModel(FactorModel):
         levels: The events in a taste. With one, a taste is an event, and the factors are theta and psi themselves.
         item_features: The ``Features`` of the items, or None.
         user_features: Those of the users, or None.
+        cold_tastes: How many of the last tastes only say how users rate items that have features alone: 0 or 2.
 
     Example:
         >>> import kmtorch
@@ -193,6 +193,7 @@ class KolmogorovModel(FactorModel):
     levels: int = 1
     item_features: Features | None = field(default=None, kw_only=True)
     user_features: Features | None = field(default=None, kw_only=True)
+    cold_tastes: int = field(default=0, kw_only=True)
 
     takes_features: ClassVar[bool] = True
 
@@ -247,14 +248,12 @@ class KolmogorovModel(FactorModel):
     def with_features(self, item_features: Any = None, user_features: Any = None) -> Self:
         return adding.with_features(self, item_features, user_features)
 
+    def as_trained(self) -> Self:
+        return cold_items.without_cold_tastes(self)
+
     def placing_items(self, features: Features) -> Self:
         """With the items of the ``features``, which start with its own. Those without ratings go by their features."""
-        counts, factors = grown(self.item_support, len(features.ids)), grown(self.item_factors, len(features.ids))
-        if bool((counts == 0).any()):
-            metric = self.user_factors.T @ self.user_factors / len(self.user_ids)
-            predicted = predicted_factors(features, factors, counts, self.user_factors, self._raters())
-            factors[counts == 0] = gaussian_rows.nearest_on_grid(predicted, metric, self.levels)
-        return replace(self, item_ids=features.ids, item_features=features, item_factors=factors)
+        return cold_items.placing(self, features)
 
     def placing_users(self, features: Features) -> Self:
         """With the users of the ``features``, which start with its own. Those without ratings go by their features."""
@@ -263,7 +262,7 @@ class KolmogorovModel(FactorModel):
         if bool((counts == 0).any()):
             known = masses / masses.sum(1, keepdim=True).clamp_min(1e-30)
             predicted = predicted_factors(features, known, counts.clamp_max(1), self.item_factors)
-            masses[counts == 0] = project_to_simplex(predicted)
+            masses[counts == 0] = project_to_simplex(predicted[counts == 0])
         return replace(self, user_ids=features.ids, user_features=features, user_factors=masses, rated=rated)
 
     @property
@@ -277,13 +276,15 @@ class KolmogorovModel(FactorModel):
             if (features := self.features_of(side)) is not None:
                 tensors |= storage.sparse_tensors(f"{side}_feature", features.rows)
                 values[f"{side}_features"] = features.described()
-        return tensors, values
+        return tensors, values | ({"cold_tastes": self.cold_tastes} if self.cold_tastes else {})
 
     @classmethod
     def fields_from(cls, stored: storage.Stored) -> dict[str, Any]:
         levels = stored.description["levels"]
         storage.require(1 <= levels <= 64, "its number of levels is out of range")
-        fields = super().fields_from(stored) | {"levels": int(levels)}
+        cold_tastes = stored.description.get("cold_tastes", 0)
+        storage.require(cold_tastes in (0, cold_items.COLD_TASTES), "its number of cold tastes is out of range")
+        fields = super().fields_from(stored) | {"levels": int(levels), "cold_tastes": cold_tastes}
         for side in SIDES:
             if (description := stored.description.get(f"{side}_features")) is not None:
                 ids = stored.description[f"{side}_ids"]

@@ -183,6 +183,10 @@ class Scorer(ABC):
         """The features of the ``"item"``s or of the ``"user"``s, with a row for each, if the model has any."""
         return None
 
+    def as_trained(self) -> Self:
+        """This model as a warm start needs it."""
+        return self
+
     def user_profiles(self) -> Tensor | None:
         """Vectors (users, K) that must agree for two users to be similar. With None, common items are enough."""
         return None

@@ -54,7 +54,7 @@ class Recipe:
         solver = {"bqp": solver} if isinstance(solver, str) else solver or {}
         solvers = _changed(SolverSettings(**row.solver), solver, "solver setting")
         if start is not None:
-            settings = _with_sizes_of(start, row, settings)
+            settings = _with_sizes_of(start.as_trained(), row, settings)
         changed = _changed(row.settings, settings, f"setting of the model {row.name!r}")
         return cls(row.name, changed, solvers, seed, start, own_row=None if row.name in MODELS else row)
 
@@ -89,7 +89,7 @@ class Recipe:
         return saved == ours
 
     def learner(self) -> Learner:
-        learner = self.row.learner.build(self.settings, self.solver, self.seed, self.start)
+        learner = self.row.learner.build(self.settings, self.solver, self.seed, self.start and self.start.as_trained())
         learner.name = self.name
         return learner
 

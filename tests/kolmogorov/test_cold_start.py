@@ -67,7 +67,8 @@ def test_cold_items_and_users_get_their_club(models):
 def test_warm_items_are_no_worse(models, picks, stars):
     plain, rich = models
     if plain.task.predicts_values:
-        assert torch.equal(rich.predict(*stars.pairs()), plain.predict(*stars.pairs()))
+        assert_close(rich.predict(*stars.pairs()), plain.predict(*stars.pairs()))
+        assert_close(rich.as_trained().predict(*stars.pairs()), plain.predict(*stars.pairs()))
     else:
         before, after = (kmtorch.evaluate(each, picks[1], cold_start=True)["warm_ndcg@10"] for each in models)
         assert after > 0.98 * before
@@ -85,6 +86,11 @@ def test_features_are_saved_and_more_can_be_added(models, tmp_path):
     assert club(model.recommend("new", 1, ITEMS["item"])[0].items[0]) == 1
     assert_close(model.theta.sum(1), torch.ones(246))
     assert_close(model.update([("user2", "late0")]).theta.sum(1), torch.ones(246))
+
+
+def test_a_warm_start_keeps_the_features(models, picks, stars):
+    model = kmtorch.fit(stars if models[1].task.predicts_values else picks[0], epochs=2, start=models[1])
+    assert model.item_ids == models[1].item_ids and club(model.recommend("user1", 1, COLD)[0].items[0]) == 1
 
 
 def test_the_torch_path_agrees(models):
@@ -107,14 +113,14 @@ def test_the_reasons_name_features_and_own_items(models):
 
 
 def test_the_regression_is_a_ridge_regression():
-    features = read_features({"item": range(200), "kind": [f"kind{k % 5}" for k in range(200)]})
+    features = read_features({"item": range(200), "kind": [f"kind{k % 7}" for k in range(200)]})
     targets, counts = torch.rand(200, 3).double(), (torch.arange(200) < 195).long()
-    targets += torch.arange(200)[:, None] % 5
-    X = torch.eye(5).double()[torch.arange(200) % 5]
+    targets += torch.arange(200)[:, None] % 7
+    X = torch.eye(7).double()[torch.arange(200) % 7]
     known = X[:195] - X[:195].mean(0)
-    slopes = torch.linalg.solve(known.T @ known + 10 * torch.eye(5), known.T @ targets[:195])
+    slopes = torch.linalg.solve(known.T @ known + 10 * torch.eye(7), known.T @ targets[:195])
     expected = (X[195:] - X[:195].mean(0)) @ slopes + targets[:195].mean(0)
-    assert_close(predicted_factors(features, targets, counts, torch.eye(3).double()), expected)
+    assert_close(predicted_factors(features, targets, counts, torch.eye(3).double())[195:], expected)
 
 
 def test_many_tags_need_no_dense_matrix():
@@ -166,7 +172,7 @@ def test_the_command_takes_files_and_resumes(tmp_path, capsys, picks):
 
 def test_nothing_speaks_for_an_item_without_a_score():
     log = [(f"user{k}", f"item{k % 2}{part}") for k in range(40) for part in "abc"] + [("half", "item0a")]
-    model = kmtorch.fit(log, tastes=2)
+    model = kmtorch.fit(log, tastes=2, epochs=40)
     why = explain(model, "half", "item1a")
     assert why.is_unsupported and not why.because and "Nothing speaks for it" in Narrator(model).because(why).note
     assert not explain(model, "half", "item0b").is_unsupported

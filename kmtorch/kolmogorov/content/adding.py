@@ -18,9 +18,11 @@ _FEW = 0.5  # Of the model's ids. With features for fewer, the table is probably
 
 def with_features(model: Model, item_features: Any, user_features: Any) -> Model:
     if item_features is not None:
-        model = model.placing_items(_beside(model, _joined(model.item_features, item_features, model.item_ids, "item")))
+        features = _joined(model.item_features, item_features, model.item_ids, model.item_index, "item")
+        model = model.placing_items(_beside(model, features))
     if user_features is not None:
-        model = model.placing_users(_beside(model, _joined(model.user_features, user_features, model.user_ids, "user")))
+        features = _joined(model.user_features, user_features, model.user_ids, model.user_index, "user")
+        model = model.placing_users(_beside(model, features))
     return model
 
 
@@ -30,11 +32,11 @@ def _beside(model: "KolmogorovModel", features: Features) -> Features:
     return replace(features, rows=replace(rows, values=rows.values.to(model.like)))
 
 
-def _joined(earlier: Features | None, source: Any, ids: list[str], side: str) -> Features:
+def _joined(earlier: Features | None, source: Any, ids: list[str], known: IdIndex, side: str) -> Features:
     """A row for each of the model's ``ids``, and then for the new ones."""
     if earlier is not None:
         return earlier.for_ids(ids).extended(source, side)
-    features, known = features_from(source, side), IdIndex(ids)
+    features = features_from(source, side)
     new = [name for name, row in zip(features.ids, known.rows(features.ids).tolist(), strict=True) if row < 0]
     matched = len(features.ids) - len(new)
     misspelt = [name for name in new if bare(name) in known.spellings]

@@ -10,7 +10,7 @@ from kmtorch.solvers.sparse import SparseRows
 from kmtorch.solvers.sparse_products import strongest_products
 
 _TEXT_WEIGHT = 0.7  # Beside a column of tags or numbers.
-_LONGEST_SEARCH = 1000  # Of the rows that have a feature, only so many are found through it, the likeliest first.
+_LONGEST_SEARCH = 600  # Of the rows that have a feature, only so many are found through it, the likeliest first.
 
 
 def weighted(features: Features) -> SparseRows:

@@ -27,14 +27,16 @@ _MOST_ROWS = 10_000  # Evenly spaced known ones. A limit on time and memory.
 def predicted_factors(
     features: Features, factors: Tensor, counts: Tensor, others: Tensor, partners: SparseRows | None = None
 ) -> Tensor:
-    """The factors of the rows whose count is 0: (cold, K). They are to be multiplied by the ``others`` (N, K).
+    """What the features say of every row's ``factors`` (rows, K), as learned from the rows whose count is not 0.
 
+    Errors are judged by their products with the ``others`` (N, K).
     Those who rate an item are not average users, and like it more than its features say. With each row's ``partners``
     among the others, the regression goes on to fit the predictions of the pairs that occur.
     """
-    known, cold = counts.nonzero()[:, 0], (counts == 0).nonzero()[:, 0]
+    known = counts.nonzero()[:, 0]
     known = known[:: 1 + len(known) // _MOST_ROWS]
-    inputs, wanted, width = _design(features, known, cold, factors)
+    table, width = _design(features, known, factors)
+    inputs = table.picked(known)
     weights = counts[known, None].to(factors)
     weights = weights / weights.mean()
     mean = weights.T @ factors[known] / len(known)
@@ -50,11 +52,11 @@ def predicted_factors(
     slopes = whole.slopes()
     if partners is not None:
         slopes = whole.slopes_for_pairs(slopes, partners.picked(known), others)
-    return _times(wanted, slopes) + mean
+    return _times(table, slopes) + mean
 
 
-def _design(features: Features, known: Tensor, cold: Tensor, like: Tensor) -> tuple[SparseRows, SparseRows, int]:
-    """The inputs of the ``known`` and the ``cold`` rows, and their number of columns."""
+def _design(features: Features, known: Tensor, like: Tensor) -> tuple[SparseRows, int]:
+    """The inputs of all rows, and their number of columns."""
     rows = features.rows
     is_text = known.new_tensor([column.kind == "text" for column in features.columns])[features.column_of] > 0
     table = replace(rows, values=(rows.values * torch.where(is_text, _TEXT_VALUE, 1.0)[rows.columns]).to(like))
@@ -63,7 +65,7 @@ def _design(features: Features, known: Tensor, cold: Tensor, like: Tensor) -> tu
     is_used = table.picked(known).columns.bincount(minlength=width) > (len(known) > 20)
     table = table.kept(is_used[table.columns])
     table = replace(table, columns=(is_used.cumsum(0).int() - 1)[table.columns])
-    return table.picked(known), table.picked(cold), int(is_used.sum())
+    return table, int(is_used.sum())
 
 
 def _with_crosses(table: SparseRows, features: Features) -> tuple[SparseRows, int]:

@@ -60,7 +60,7 @@ class SharedTastes:
 
     def personal_tastes(self) -> int:
         """How many of the shared tastes, from the first on, say something about the user."""
-        return self.model.item_factors.shape[1]
+        return self.model.item_factors.shape[1] - self.model.cold_tastes
 
     def causes(self, user: int, item: int, contributions: Tensor) -> list[Cause]:
         """The reasons that have to do with time, from what each taste (T,) adds to this prediction."""

@@ -6,10 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
-import torch
 from scipy.cluster.hierarchy import fcluster, linkage
 from torch import Tensor
-from torch.nn.functional import normalize, one_hot
+from torch.nn.functional import normalize
 
 from kmtorch.core.checks import check_integer
 from kmtorch.kolmogorov.explaining.views import view_of
@@ -79,7 +78,8 @@ def describe_themes(
     check_integer("n", n, 1)
     view = view_of(model)
     masses = model.user_factors.mean(0)
-    groups = _groups(view.profiles() * reliability(model)[:, None], n)
+    profiles = view.profiles()[:, : len(masses) - view.model.cold_tastes]
+    groups = _groups(profiles * reliability(model)[:, None], n)
     likes, dislikes = view.typical_items(NAMING_ITEMS, blends(masses, groups))
     order = sorted(range(len(groups)), key=lambda k: -float(masses[groups[k]].sum()))
     names = Naming(model, titles or {}, tags).distinct([likes[k] for k in order])
@@ -101,9 +101,9 @@ def _groups(profiles: Tensor, n: int) -> list[list[int]]:
 
 def blends(masses: Tensor, groups: Sequence[Sequence[int]]) -> Tensor:
     """Each taste's part in each group, by its mass: (K, groups)."""
-    group_of = {taste: k for k, tastes in enumerate(groups) for taste in tastes}
-    parts = one_hot(torch.tensor([group_of[k] for k in range(len(masses))], device=masses.device), len(groups))
-    parts = parts * (masses[:, None] + 1e-9)
+    parts = masses.new_zeros(len(masses), len(groups))
+    for k, tastes in enumerate(groups):
+        parts[list(tastes), k] = masses[list(tastes)] + 1e-9
     return parts / parts.sum(0)
 
 

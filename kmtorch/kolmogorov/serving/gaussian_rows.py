@@ -8,12 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kmtorch.core.batching import chunks
 from kmtorch.core.tensors import eye_like
 from kmtorch.kolmogorov.scorer import Additions, RatingRows
 from kmtorch.solvers.box import descend_in_box
 from kmtorch.solvers.gaussian import solve_positive
-from kmtorch.solvers.rounding import round_to_levels
 from kmtorch.solvers.simplex.active_set import active_set
 from kmtorch.solvers.sparse import SparseRows, paired_products
 from kmtorch.solvers.statistics import row_statistics
@@ -62,15 +60,6 @@ def on_simplex(M: Tensor, b: Tensor, start: Tensor) -> Tensor:
 
 def in_box(M: Tensor, b: Tensor) -> Tensor:
     return descend_in_box(M, b, solve_positive(M, b).clamp(0, 1), sweeps=30)
-
-
-def nearest_on_grid(points: Tensor, metric: Tensor, levels: int) -> Tensor:
-    """Multiples of 1 / ``levels`` from 0 to 1 that are near the ``points`` (B, K) under one ``metric`` (K, K)."""
-    inside = []
-    for chunk in chunks(len(points), metric.nbytes, points.device):
-        part = points[chunk]
-        inside.append(descend_in_box(metric.repeat(len(part), 1, 1), part @ metric, part.clamp(0, 1), sweeps=20))
-    return round_to_levels(metric.double(), torch.cat(inside), levels)
 
 
 def users_with(model: "FactorModel", additions: Additions) -> Tensor:
