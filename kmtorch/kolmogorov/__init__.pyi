@@ -26,6 +26,4 @@ from .serving.recommending import Recommendation as Recommendation
 from .serving.recommending import Recommendations as Recommendations
 from .serving.similarity import Similar as Similar
 from .serving.similarity import SimilarUsers as SimilarUsers
-from .tasks import RANKING as RANKING
-from .tasks import RATING as RATING
 from .tasks import Task as Task

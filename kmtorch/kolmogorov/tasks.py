@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -25,7 +25,7 @@ class Wording:
 
 @dataclass(frozen=True)
 class Task:
-    """What a model is for. A ``Learner`` names one of the two, ``RATING`` or ``RANKING``, as its ``task``.
+    """What a model is for. A ``Learner`` names one of the two, ``Task.RATING`` or ``Task.RANKING``, as its ``task``.
 
     Attributes:
         name: ``"rating"`` or ``"ranking"``.
@@ -56,6 +56,9 @@ class Task:
     tie: float
     seen_only: float
     wording: Wording
+
+    RATING: ClassVar["Task"]
+    RANKING: ClassVar["Task"]
 
     def errors(self, predict: Callable[[], Tensor], actual: Tensor) -> dict[str, float]:
         """RMSE and MAE, if the task has them. Only then is ``predict`` called."""
@@ -91,6 +94,7 @@ RANKING = Task(
     seen_only=0.0,
     wording=Wording(likes="chooses", liked="chose", prediction="Score", digits=5),
 )
+Task.RATING, Task.RANKING = RATING, RANKING
 NEXT_ITEMS = replace(RANKING, default_split="temporal")  # Ranking, for a model that is to be judged on the future.
 TASKS = {task.name: task for task in (RATING, RANKING)}
 

@@ -40,7 +40,7 @@ def interpret(
 
     span = _scale(columns["values"], options.scale, rows.place, ranks)
     if options.expects_log and options.feedback is None and not _names_ratings(heading):
-        stated_log |= span[0] > 0
+        stated_log |= span[0] > 0 or span[1] > 1  # What remains are thumbs up and down.
     feedback = "implicit" if stated_log or (options.feedback is None and span == (1, 1)) else "explicit"
     rule = options.duplicates or ("sum" if stated_log else "last")
     if feedback == "implicit" and rule != "sum":

@@ -20,7 +20,7 @@ class ReadOptions:
 
     Attributes:
         needed: 3 to read ratings, and 2 to read pairs alone.
-        expects_log: Take positive values as counts, unless their name says that they are ratings.
+        expects_log: Take the values as counts, unless their name says that they are ratings, or they are thumbs.
         stand_in: A column's name, and the role that it takes.
     """
 

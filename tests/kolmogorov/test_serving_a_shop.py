@@ -140,3 +140,11 @@ def test_kinds_of_event_on_the_command_line(tmp_path, capsys):
     assert main(["train", *words, "data.events={view:1,buy:5,remove:0}"]) == 0
     assert main(["update", str(tmp_path / "run"), words[0], "--events", "view:1,buy:5,remove:0"]) == 0
     assert capsys.readouterr().err.count("a log of 3 pairs with counts from 1 to 5") == 2
+
+
+def test_values_without_a_name_are_counts_to_a_model_of_a_log(lists):
+    rows = [("new", "item0", 1), ("new", "item4", 9), ("new", "item8", 0)]
+    grown = lists.fold_in(rows)
+    assert grown.scale.counts_of(grown.rated.values[-2:]).tolist() == pytest.approx([1, 9], rel=1e-3)
+    with pytest.warns(UserWarning, match="2 low ratings only count as seen"):
+        lists.fold_in(read_ratings(rows))

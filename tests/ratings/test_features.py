@@ -104,3 +104,11 @@ def test_a_table_of_orders_gives_only_what_stays_with_the_item():
     orders = {"invoice": range(40), "sku": ["a", "b"] * 20, "description": ["Red mug", "Bowl"] * 20}
     orders |= {"customer": [k // 4 for k in range(40)], "quantity": [k % 7 for k in range(40)]}
     assert labelled(read_features(orders)) == {"a": {'"red"', '"mug"'}, "b": {'"bowl"'}}
+
+
+def test_spellings_of_one_label_and_a_row_of_totals(tmp_path):
+    (tmp_path / "items.csv").write_text("item,brand\na,Café\nb,CAFE\u0301\nTotal,2\n", encoding="utf-8")
+    with pytest.warns(UserWarning, match="the last row is a total"):
+        features = read_features(tmp_path / "items.csv")
+    features = features.extended({"item": ["c"], "BRAND": ["café"]}, "item")
+    assert labelled(features) == {item: {"brand Café"} for item in "abc"}

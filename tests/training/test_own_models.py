@@ -10,7 +10,7 @@ import torch
 
 import kmtorch
 from kmtorch.cli.main import main
-from kmtorch.kolmogorov import RATING
+from kmtorch.kolmogorov import Task
 from kmtorch.testing import ModelContract
 
 
@@ -28,7 +28,7 @@ class Offsets(kmtorch.Recommender):
 
 class FitOffsets(kmtorch.Learner):
     model_class = Offsets
-    task = RATING
+    task = Task.RATING
 
     def step(self, index):
         self.state["means"] = self.data.by_item.totals / self.data.by_item.counts

@@ -52,6 +52,12 @@ def _additions(model: Scorer, ratings: Ratings, update: bool) -> Additions:
     larger = replace(model, user_ids=user_ids, item_ids=item_ids)
     users, items, _ = rows_of(larger, ratings)
     added = RatingRows(users, items, targets_of(model, ratings))
+    if model.scale.rating_range is None and ratings.feedback == "explicit" and not bool(added.values.all()):
+        warnings.warn(
+            f"the model learned from a log, so {int((added.values == 0).sum()):,} low ratings only count as seen. "
+            "If the values are counts, read them with feedback=implicit.",
+            stacklevel=4,
+        )
     rated, moved = _histories_with(model, added, len(user_ids), update)
     histories = rated.picked(moved)
     histories = histories.kept((histories.columns < len(model.item_ids)) & (histories.values != model.task.seen_only))

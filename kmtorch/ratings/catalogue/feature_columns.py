@@ -83,8 +83,10 @@ class Column:
         if self.kind in ("number", "date") and self.knots and filled:
             return self._between_knots(rows, self._numbers(kept, where))
         lists = [self._labels(cell) for cell in kept]
-        labels = list(dict.fromkeys(chain.from_iterable(lists)))
-        places = {label: k for k, label in enumerate(labels)}
+        spellings = dict.fromkeys(chain.from_iterable(lists))
+        firsts: dict[str, tuple[int, str]] = {}  # Acme and ACME are one label, in its first spelling.
+        places = {each: firsts.setdefault(each.casefold(), (len(firsts), each))[0] for each in spellings}
+        labels = [label for _, label in firsts.values()]
         codes = np.fromiter(map(places.__getitem__, chain.from_iterable(lists)), int)
         return Entries(rows.repeat([len(each) for each in lists]), codes, np.ones(len(codes)), labels)
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -36,6 +37,7 @@ _MOVIELENS = {
     ("user", "::", 5): ("user", "gender", "age", "occupation", "zip"),
     ("user", "|", 5): ("user", "age", "gender", "occupation", "zip"),
 }
+_TOTALS = ("total", "totals", "grand total", "sum")
 _YEAR = re.compile(r"\(((?:18|19|20)\d\d)\)")
 
 
@@ -58,7 +60,15 @@ def feature_table(source: Any, side: str, id_column: str | None, encoding: str |
         raise InputError(f"the columns of {name} differ in length.")
     if len(columns) < 2 or not next(iter(columns.values())):
         raise InputError(f"{name} needs a column of ids, at least one other column, and a row.")
-    ids = columns.pop(_id_column(columns, side, id_column, name))
+    id_column = _id_column(columns, side, id_column, name)
+    del columns[id_column]
+    # An id stays as it was written, since the ratings have it so.
+    ids = [
+        each.strip() if type(each) is str else _cell(each)
+        for key in found
+        if str(key) == id_column
+        for each in found[key]
+    ]
     for row, each in enumerate(ids):
         if not each or isinstance(each, list):
             raise InputError(f"{name}, row {row + 1} of the table: the {side} id is missing.")
@@ -82,7 +92,7 @@ def columns_of_events(table: FeatureTable, side: str) -> list[str]:
 
 def _cell(value: Any) -> Cell:
     if type(value) is str:
-        return value.strip()
+        return value.strip() if value.isascii() else unicodedata.normalize("NFC", value).strip()
     if type(value) is int:
         return str(value)
     if type(value) is list and all(type(each) in (str, int) for each in value):
@@ -203,7 +213,10 @@ def _from_text(text: Delimited, side: str) -> Columns:
         width = max(len(row) for row in rows[start:])
         numbered = [f"column {k + 1}" for k in range(width)]
         names, first = list(_MOVIELENS.get((side, text.separator, width), numbered)), top.line
-    table = [text.checked(record, (1, len(names))) for record in text.records(first)]
+    table = [text.checked(record, (min(2, len(names)), len(names))) for record in text.records(first)]
+    if table and table[-1][0].casefold().rstrip(":") in _TOTALS:
+        warnings.warn(f"{text.name}: the last row is a total, and is left out.", stacklevel=1)
+        table.pop()
     columns: Columns = {}
     for k, name in enumerate(names):
         key = name if name not in columns else f"{name} ({k + 1})" * bool(name)

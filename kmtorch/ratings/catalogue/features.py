@@ -99,11 +99,13 @@ class Features:
         )
         if added.columns != self.columns:
             raise InputError(f"these {side} features were read in another way than the model's. Give the table itself.")
-        places = {name: k for k, name in enumerate(self.names)}
-        codes = self.rows.columns.new_tensor([places.setdefault(name, len(places)) for name in added.names])
+        places = {(column, label.casefold()): k for k, (column, label) in enumerate(self.names)}
+        keys = [(column, label.casefold()) for column, label in added.names]
+        names = self.names + [name for name, key in zip(added.names, keys, strict=True) if key not in places]
+        codes = self.rows.columns.new_tensor([places.setdefault(key, len(places)) for key in keys])
         rows = added.rows.to(codes.device)
         rows = SparseRows(rows.pointers, codes[rows.columns], rows.values.to(self.rows.values))
-        both = replace(self, ids=self.ids + added.ids, names=list(places), rows=self.rows.stacked(rows))
+        both = replace(self, ids=self.ids + added.ids, names=names, rows=self.rows.stacked(rows))
         is_new = IdIndex(self.ids).rows(added.ids) < 0
         earlier = torch.from_numpy(IdIndex(added.ids).rows(self.ids)).long().to(codes.device)
         own = torch.arange(len(self.ids), device=codes.device)
@@ -171,14 +173,15 @@ def read_features(
 
 
 def _encoded(table: FeatureTable, columns: Sequence[Column]) -> Features:
-    if not any(column.name in table.columns for column in columns):
+    cells = {name.casefold(): each for name, each in table.columns.items()} | table.columns
+    if not any(column.name.casefold() in cells for column in columns):
         raise InputError(f"{table.name} has none of the model's columns, {[column.name for column in columns][:20]}.")
     rows: dict[str, int] = {}
     owners = np.array([rows.setdefault(name, len(rows)) for name in table.ids])
     names: list[tuple[int, str]] = []
     pairs, values = [], []
     for number, column in enumerate(columns):
-        entries = column.entries(table.columns.get(column.name, ()), table.name)
+        entries = column.entries(cells.get(column.name) or cells.get(column.name.casefold(), ()), table.name)
         pairs.append(owners[entries.rows] << 32 | entries.codes + len(names))
         values.append(entries.values)
         names += [(number, label) for label in entries.labels]
