@@ -20,7 +20,6 @@ Task = Callable[[Namespace, Config, Path], Any]
 
 # Lightning starts further ranks by replaying the command line, and this tells them the folder that was chosen.
 _FOLDER = "KMTORCH_RUN_FOLDER"
-_PATH_FLAGS = ("validation", "start", "channels")
 
 
 def launch(
@@ -76,7 +75,8 @@ def _job(
     """A job with ranks of its own becomes a command of its own, since its children would replay the whole sweep."""
     if launched_externally() or config["trainer"]["devices"] == 1:
         return _within_budget(task, arguments, config, folder)
-    flags = [f"--{name}={path}" for name in _PATH_FLAGS if (path := getattr(arguments, name, None)) is not None]
+    paths = {name.replace("_", "-"): path for name, path in vars(arguments).items() if isinstance(path, Path)}
+    flags = [f"--{name}={path}" for name, path in paths.items() if name != "out"]
     flags += [f"--{name}" for name in ("resume", "overwrite") if getattr(arguments, name)]
     command = [
         sys.executable,

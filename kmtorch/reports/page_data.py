@@ -23,6 +23,7 @@ MAX_BYTES = 4_500_000  # Of the packed data. The tables and the script have the 
 _TITLE_LENGTH = 120
 _THEMES_EACH = 3
 _FAVOURED = 0.15  # The share of the items that a theme may be said to favour.
+_NEAR_THE_BEST = 0.5  # It also favours any item with this share of its best item's score.
 _SIMILAR_EACH = 6
 _RULES_EACH = 4
 _TYPICAL_EACH = 8
@@ -102,8 +103,9 @@ def _leanings(
     A theme whose name is not true of the item is left out, since the name would say the wrong thing about it.
     """
     scores = profiles * reliability(model)[:, None]
-    favoured = scores.kthvalue(max(1, int((1 - _FAVOURED) * len(scores))), 0).values.clamp_min(0)
-    scores = scores / scores.amax(0).clamp_min(1e-9) * (scores > favoured)
+    scores = scores / scores.amax(0).clamp_min(1e-9)
+    least = scores.kthvalue(max(1, int((1 - _FAVOURED) * len(scores))), 0).values.clamp(0, _NEAR_THE_BEST)
+    scores = scores * (scores > least)
     best = scores[order].topk(min(2 * _THEMES_EACH, len(themes)))
     shares = _percents(likes[order].gather(1, best.indices))
     leanings = []

@@ -125,8 +125,9 @@ def test_baskets_and_lists_keep_the_spaces_in_names(saved, separator):
 
 
 def test_baskets_as_a_spreadsheet_saves_them(saved):
-    assert counts(quietly(saved(pd.DataFrame(BASKETS)), baskets=True)) == IN_BASKETS
-    named = pd.DataFrame(BASKETS, columns=[f"Item {k}" for k in range(1, 5)])
+    padded = [basket + [None] * (4 - len(basket)) for basket in BASKETS]
+    assert counts(quietly(saved(pd.DataFrame(padded)), baskets=True)) == IN_BASKETS
+    named = pd.DataFrame(padded, columns=[f"Item {k}" for k in range(1, 5)])
     assert counts(quietly(saved(named), baskets=True)) == IN_BASKETS
 
 

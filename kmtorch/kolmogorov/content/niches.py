@@ -24,6 +24,7 @@ _CLUSTERS, _DIRECTIONS, _POWER_STEPS, _MEANS_STEPS = 32, 48, 2, 10
 _CLUSTER_WEIGHT, _FEATURE_WEIGHT = 1500.0, 70.0
 _DEVOTION_POWER, _LENGTH_POWER = 4, -1.5
 _FAMOUS = 0.1  # The share of the users that gives an item a fame of a half.
+_LEAST_FAME = 0.25  # Where no item has so much, a niche would have no weight.
 _DOUBT = 3.0  # Items added to a history, so that one or two do not look like a devotion.
 _MOST_FEATURES = 64
 _FEWEST_MEMBERS = 10
@@ -84,6 +85,8 @@ class Niches:
 
     def with_features(self, features: Features, support: Tensor, n_users: int, levels: int) -> Self:
         """The clusters, and a niche for each of the most chosen features that name a group."""
+        if not bool((_fame(support, n_users) > _LEAST_FAME).any()):
+            return self.for_items(len(features.ids))
         rows, n_features = features.rows, len(features.names)
         chosen = rows.column_sums(support.to(rows.values), n_features)
         names_group = support.new_tensor([column.names_groups for column in features.columns])[features.column_of]

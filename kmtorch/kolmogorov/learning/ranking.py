@@ -46,6 +46,7 @@ class Ranking(FactorLearner):
 
     settings: RankingSettings
     start: RankingModel | None
+    draws: Tensor | None = None  # The random numbers behind the first tastes: (items, tastes).
 
     def initialise(self, data: Observations, epochs: int) -> None:
         self.data = data
@@ -54,9 +55,10 @@ class Ranking(FactorLearner):
         self.user_ridge = implicit_fitting.taste_ridge(data.by_user.counts)
         self.item_ridge = implicit_fitting.taste_ridge(data.by_item.counts)
         # A few large entries in each taste set the tastes apart from the start.
-        shape = data.n_items, self.settings.tastes
-        uniform = torch.rand(shape, generator=generator_for(self.seed), device="cpu", dtype=torch.float32)
-        items = uniform.to(data.like) ** 4 * ((data.by_item.counts[:, None] + 1) / data.n_users).sqrt()
+        if self.draws is None:
+            shape = data.n_items, self.settings.tastes
+            self.draws = torch.rand(shape, generator=generator_for(self.seed), device="cpu", dtype=torch.float32)
+        items = self.draws.to(data.like) ** 4 * ((data.by_item.counts[:, None] + 1) / data.n_users).sqrt()
         if self.start is not None:
             self.start = self.start.fold_in(data.ratings).to(data.like.device)
             learned = self.start.taste_factors[self.start.item_rows(data.ratings.item_ids), : self.settings.tastes]

@@ -31,8 +31,6 @@ _IN_WORDS = {
 class Features:
     """What ``read_features`` gives. Row k of ``rows`` has the features of ``ids[k]``, with values from 0 to 1.
 
-    ``labels_of`` gives a row's features in words, and ``to`` moves the rows to a device.
-
     Attributes:
         ids: The items or the users, as text.
         columns: How each column of the table was understood.
@@ -75,6 +73,7 @@ class Features:
         return part.columns[part.values >= 0.5].tolist()
 
     def labels_of(self, row: int) -> list[str]:
+        """The features of one id, in words."""
         return [self.label(feature) for feature in self.of_row(row)]
 
     def tags(self) -> dict[str, list[str]]:
@@ -114,6 +113,7 @@ class Features:
         return replace(both, ids=[*self.ids, *(added.ids[k] for k in new.tolist())], rows=both.rows.picked(order))
 
     def to(self, device: torch.device) -> Self:
+        """These features on another device."""
         return replace(self, rows=self.rows.to(device))
 
     def described(self) -> dict[str, Any]:
@@ -122,6 +122,7 @@ class Features:
 
     @classmethod
     def from_description(cls, description: dict[str, Any], ids: list[str], rows: SparseRows) -> Self:
+        """The inverse of ``described``."""
         columns = tuple(Column(**each | {"knots": tuple(each["knots"])}) for each in description["columns"])
         names = [(range(len(columns))[column], str(label)) for column, label in description["names"]]
         return cls(ids, columns, names, rows, description["summary"])

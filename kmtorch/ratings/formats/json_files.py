@@ -99,9 +99,9 @@ def _decoded(stream: io.BufferedReader, name: str, encoding: str | None) -> Iter
     """The text, in blocks."""
     found = encoding or marked_encoding(stream.peek(4096)) or "utf-8-sig"
     try:
-        text = io.TextIOWrapper(stream, found)
-        while block := text.read(MAX_LINE):
-            yield block
+        with io.TextIOWrapper(stream, found) as text:
+            while block := text.read(MAX_LINE):
+                yield block
     except LookupError:
         raise InputError(f"unknown encoding {found!r}. Examples: utf-8, cp1252, cp1251, gbk.") from None
     except UnicodeError:

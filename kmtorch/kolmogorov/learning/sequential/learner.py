@@ -93,6 +93,7 @@ class Sequential(Ranking):
             return starting_mix(like)
 
         learner = Sequential(self.seed, None, self.settings)
+        learner.draws = self.draws
         learner.initialise(Observations(earlier, data.scale, like.device, like.dtype), _MIXING_ROUNDS)
         for index in range(_MIXING_ROUNDS):
             learner._learn_sources(index)
