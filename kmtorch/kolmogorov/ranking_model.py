@@ -40,6 +40,7 @@ class RankingModel(KolmogorovModel):
     keeps_values: ClassVar[bool] = True
     format_version: ClassVar[int] = storage.VERSION_FOR_RANKING
     tastes_per_item: ClassVar[int] = 1
+    leading_kinds: ClassVar[tuple[int, ...]] = (1,)  # For each of those: whether it leads to other items.
 
     @property
     def n_tastes(self) -> int:
@@ -236,7 +237,19 @@ class RankingModel(KolmogorovModel):
     def placing_items(self, features: Features) -> Self:
         model = replace(self.for_items(features.ids), item_features=features)
         niches = Niches.none(len(features.ids), self.like) if model.side is None else model.side.niches
-        return model.with_side(SideTastes.of(niches, model.links, model.item_support, features, self.levels))
+        side = model.side_for(niches)
+        return model.with_side(
+            side.with_features(features, model.item_support, model.vitality, len(self.user_ids), self.levels)
+        )
+
+    def side_for(self, niches: Niches) -> SideTastes:
+        """Side tastes with these niches alone."""
+        return SideTastes.of(niches, self.links, self.item_support, self.like.new_tensor(self.leading_kinds))
+
+    @property
+    def vitality(self) -> Tensor:
+        """From 0 for an item that nobody chooses any more to 1: (items,). Without times, all have 1."""
+        return self.like.new_ones(len(self.item_ids))
 
     def placing_users(self, features: Features) -> Self:
         """Such a user has the shared tastes of the users with like features, and no others."""

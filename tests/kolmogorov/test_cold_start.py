@@ -214,3 +214,15 @@ def test_niches_keep_a_genre_lover_in_the_genre(fold1, data_folder):
     assert share(model.with_side(None)) < share(model) < share(model.with_features(data_folder / "ml-100k/u.item"))
     assert_close(model.theta.sum(1), torch.ones(len(model.user_ids)))
     assert_close((model.theta[:3] @ model.psi.T)[2], model.predict(model.user_ids[2], model.item_ids))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_descriptions_do_not_spoil_a_shops_repeats(data_folder):
+    path = data_folder / "online-retail/online_retail.csv.gz"
+    train, test = split(kmtorch.read_ratings(path), "temporal")
+    titles = read_titles(path)
+    plain = kmtorch.fit(train, model="sequential")
+    rich = plain.with_features({"item": list(titles), "description": list(titles.values())})
+    before, after = (kmtorch.evaluate(each, test, cold_start=True)["warm_ndcg@10"] for each in (plain, rich))
+    assert after > 0.98 * before

@@ -21,11 +21,12 @@ from kmtorch.ratings.catalogue.features import Features
 from kmtorch.solvers.sparse import SparseRows
 from kmtorch.solvers.sparse_products import add_row_products
 
-# Chosen on validation parts of Beauty, Sports and ML-100K.
+# Chosen on validation parts of Beauty, Sports, ML-100K and Online Retail.
 _NEIGHBOURS = 32
 _OWN_WEIGHT = 2.0  # Having an item counts as so many of an average item's strongest link to it.
 _FADING = 15.0  # With so many users, an item borrows half as much as one with none.
 _LEAST_WEIGHT = 0.1
+_SPARSE = 15.0  # Where the average item has more users, a new one is no match for it, and features add less.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,8 @@ class SideTastes:
     Attributes:
         lookalikes: Row k lists the items that have some of the events of item k's taste, and what share of them.
         scales: What each of those rows was divided by: (items,).
-        own_weights: For each kind of an item's own tastes, what having the item weighs: (kinds,).
+        own_weights: For each kind of an item's own tastes, what having the item weighs: (kinds,). The links of a
+            kind with 0 lead to no lookalikes either.
     """
 
     niches: Niches
@@ -44,15 +46,20 @@ class SideTastes:
     own_weights: Tensor
 
     @classmethod
-    def of(cls, niches: Niches, links: Links, support: Tensor, features: Features | None, levels: int) -> Self:
-        support, n_items = support.to(links.scales), len(support)
-        own_weights = _OWN_WEIGHT * support @ links.scales.view(n_items, -1) / support.sum()
-        if features is None:
-            none = links.shares.part(slice(0, 0), support.device).with_rows(n_items)
-            return cls(niches, none, torch.zeros_like(support), own_weights)
-        own_weights[0] = own_weights[0].clamp_min(1e-3)  # A tiny log may have no links.
-        lookalikes = rounded_links(_borrowings(features, support), levels)
-        return cls(niches.with_features(features, support, len(links.totals), levels), *lookalikes, own_weights)
+    def of(cls, niches: Niches, links: Links, support: Tensor, kinds: Tensor) -> Self:
+        """Without lookalikes. ``kinds`` is 1 for each kind of an item's own tastes that counts, and else 0."""
+        support = support.to(links.scales)
+        strongest = support @ links.scales.view(len(support), -1) / support.sum()
+        none = links.shares.part(slice(0, 0), support.device).with_rows(len(support))
+        own_weights = _OWN_WEIGHT * strongest.clamp_min(1e-3) * kinds  # A tiny log may have no links.
+        return cls(niches, none, torch.zeros_like(support), own_weights)
+
+    def with_features(self, features: Features, support: Tensor, vitality: Tensor, n_users: int, levels: int) -> Self:
+        """``vitality`` (items,) runs from 0 for an item that nobody chooses any more to 1."""
+        support = support.to(self.scales)
+        lookalikes, scales = rounded_links(_borrowings(features, support, vitality), levels)
+        niches = self.niches.with_features(features, support, n_users, levels)
+        return replace(self, niches=niches, lookalikes=lookalikes, scales=scales)
 
     def __len__(self) -> int:
         return len(self.niches) + len(self.scales)
@@ -78,7 +85,10 @@ class SideTastes:
         """(B, items), for the same."""
         weights = self._by_item(inputs).to_dense(len(self.scales))
         rows = torch.arange(len(inputs), device=weights.device)
-        return add_row_products(weights, inputs, rows, links.weights).mul_(self.scales)
+        counted = replace(
+            inputs, values=(inputs.values.view(-1, len(self.own_weights)) * (self.own_weights > 0)).flatten()
+        )
+        return add_row_products(weights, counted, rows, links.weights).mul_(self.scales)
 
     def weights(self, inputs: SparseRows, links: Links) -> Tensor:
         """Of all these tastes: (B, N + items)."""
@@ -88,7 +98,8 @@ class SideTastes:
         """What a weight of 1 on each of the items' own tastes gains of the lookalike tastes' ``values`` (items, C)."""
         gains = values * self.scales[:, None]
         own = (gains[:, None] * self.own_weights[:, None]).flatten(0, 1)
-        return own + links.weights.sums(gains, links.weights.values)
+        is_counted = (self.own_weights > 0).repeat(len(gains))[:, None]
+        return own + links.weights.sums(gains, links.weights.values) * is_counted
 
     def gains(self, links: Links) -> Tensor:
         """What a weight of 1 on each of the items' own tastes adds to the weights of the lookalike tastes."""
@@ -140,9 +151,9 @@ class SideTastes:
         )
 
 
-def _borrowings(features: Features, support: Tensor) -> SparseRows:
+def _borrowings(features: Features, support: Tensor, vitality: Tensor) -> SparseRows:
     """Entry (k, i) is how much of item k's score item i takes. An item with no users also lends to its neighbours."""
-    shares = _FADING / (_FADING + support)
+    shares = vitality * _FADING / (_FADING + support)
     borrowers = (shares >= _LEAST_WEIGHT).nonzero()[:, 0]
     found = nearest(features, borrowers, support, _NEIGHBOURS)
     owners, weights = found.owners(), found.values.square().to(support)
@@ -150,5 +161,7 @@ def _borrowings(features: Features, support: Tensor) -> SparseRows:
     items = borrowers[owners].int()
     weights = weights / (totals[owners] + 0.1) * shares[items]
     is_cold = support[items] == 0
+    modesty = (_SPARSE * support.count_nonzero() / support.sum()).clamp_max(1)
+    borrowed = weights * torch.where(is_cold, modesty, modesty.square())
     rows, columns = torch.cat([found.columns, items[is_cold]]), torch.cat([items, found.columns[is_cold]])
-    return SparseRows.from_entries(rows, columns, torch.cat([weights, weights[is_cold]]), len(support))
+    return SparseRows.from_entries(rows, columns, torch.cat([borrowed, weights[is_cold]]), len(support))

@@ -16,7 +16,6 @@ from torch import Tensor
 from kmtorch.core.randomness import generator_for
 from kmtorch.kolmogorov import implicit_fitting
 from kmtorch.kolmogorov.content.niches import Niches, cluster_memberships
-from kmtorch.kolmogorov.content.side_tastes import SideTastes
 from kmtorch.kolmogorov.implicit_fitting import Mixtures, PairProblems, on_grid, rounded_links
 from kmtorch.kolmogorov.learning.factor_learner import FactorLearner
 from kmtorch.kolmogorov.learning.grouped_ratings import GroupedRatings
@@ -190,7 +189,7 @@ class Ranking(FactorLearner):
         if len(self._niches) == 0:
             return model
         model = model.to(self.data.like.device)
-        return model.with_side(SideTastes.of(self._niches, model.links, self.data.by_item.counts, None, model.levels))
+        return model.with_side(model.side_for(self._niches))
 
     def _model(self, settle: bool) -> RankingModel:
         """With ``settle``, the users are fitted once more, to the rounded items, as ``fold_in`` fits a newcomer."""

@@ -52,6 +52,7 @@ class SequentialModel(RankingModel):
 
     format_version: ClassVar[int] = storage.VERSION_FOR_ANY_CLASS
     tastes_per_item: ClassVar[int] = ITEM_GROUPS
+    leading_kinds: ClassVar[tuple[int, ...]] = (1, 1, 0)
 
     @classmethod
     def of(cls, sources: Sources, shares: Tensor, mix: Tensor, levels: int, fields: dict[str, Any]) -> Self:
@@ -121,6 +122,15 @@ class SequentialModel(RankingModel):
         linked = torch.cat([each.sums(sizes, each.values)[:, 0] for each in inputs]) / self.links.totals
         activity = torch.zeros_like(linked).index_add_(0, owners, self.recency.habits)
         return activity / (linked + self.user_factors @ self.item_factors.sum(0))
+
+    @property
+    def vitality(self) -> Tensor:
+        """An item's share of the recent events, over its share of all. An item with no events is taken to be new."""
+        trends = self.sources.trends
+        if self.clock is None:
+            return super().vitality
+        recent, ever = (trends[:, k] / trends[:, k].sum().clamp_min(1e-30) for k in (-2, -1))
+        return torch.where(ever > 0, recent / ever, 1).clamp_max(1)
 
     def histories(self, user_rows: Tensor) -> Histories:
         """The histories of these known users."""
