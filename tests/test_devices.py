@@ -125,7 +125,7 @@ def test_work_does_not_grow_with_the_batch(subject):
     counts = []
     for copies in (2, 12):
         batch = [torch.cat([tensor[:1]] * copies) for tensor in inputs]
-        with Counting() as counting:
+        with memory_budget(1024), Counting() as counting:  # As on a GPU, one chunk holds the batch.
             solve(batch)
         counts.append((counting.operations, counting.host_reads))
     assert counts[1][0] <= 1.02 * counts[0][0] and counts[1][1] <= 1.02 * counts[0][1]

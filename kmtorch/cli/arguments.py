@@ -240,7 +240,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     variables = """what the file holds decides the task:
   samples, and mask or NaN       complete the channel; optional: noise_var
   samples and beams              estimate from complex pilots: precoders and combiners, or F and W for
-                                 Y = W^H H F; optional: noise_var, every_pair
+                                 Y = W^H H F, or X for Y = H X; optional: noise_var, every_pair
   magnitudes, dbm or rssi        recover the channel, with NaN for a lost packet; needs precoders or precoder_codes,
                                  and combiners or combiner_codes unless the receiver has one antenna; with rssi,
                                  also rssi_slope and rssi_offset

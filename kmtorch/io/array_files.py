@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import struct
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -31,7 +32,7 @@ class ArrayFile:
     """The ``variables`` of the file ``name``. A variable that is not an array of numbers is None.
 
     Those ``stacked`` were MATLAB's cells, which are now their first axis. The ``ragged`` ones among them had last axes
-    of several lengths.
+    of several lengths. ``cells`` has their entries, whatever their shapes.
     """
 
     name: str
@@ -40,6 +41,7 @@ class ArrayFile:
     used: set[str] = field(default_factory=set)
     stacked: set[str] = field(default_factory=set)
     ragged: set[str] = field(default_factory=set)
+    cells: dict[str, list[NDArray[Any]]] = field(default_factory=dict)
 
     def find(self, *names: str) -> str | None:
         """The variable that has one of these names. Case matters only if it tells two variables apart."""
@@ -53,6 +55,7 @@ class ArrayFile:
     def key(self, *names: str, sole: bool = False) -> str:
         """The name under which ``get`` finds its array."""
         numeric = [key for key, value in self.variables.items() if value is not None and value.size > 1]
+        numeric = numeric or list(self.cells)
         key = self.find(*names) or (numeric[0] if sole and len(numeric) == 1 else None)
         if key is None:
             held = ", ".join(list(self.variables)[:20]) or "nothing"
@@ -64,9 +67,24 @@ class ArrayFile:
         key = self.key(*names, sole=sole)
         array = self.variables[key]
         if array is None:
-            raise InputError(f"{self.name}: {key} is not an array of numbers, nor cells of one shape.")
+            raise InputError(f"{self.name}: {self._why_no_array(key)}")
         self.used.add(key)
         return array
+
+    def _why_no_array(self, key: str) -> str:
+        full = [(place, cell.shape) for place, cell in enumerate(self.cells.get(key, ()), 1) if cell.size]
+        for place, shape in full:
+            if shape != full[0][1]:
+                return (
+                    f"the cells of {key} differ in shape: number {full[0][0]} is {full[0][1]}, and number {place} is "
+                    f"{shape}. Save those of one shape together."
+                )
+        return f"{key} is not an array of numbers, nor cells of one shape."
+
+    def entries(self, key: str) -> list[NDArray[Any]]:
+        """The cells of a variable, of any shapes. A plain array is a single one."""
+        self.used.add(key)
+        return self.cells.get(key) or (list(self.get(key)) if key in self.stacked else [self.get(key)])
 
     def warn_of_unused(self) -> None:
         """A variable under a name that is not known would otherwise be taken as absent."""
@@ -113,6 +131,8 @@ def read_arrays(path: PathLike) -> ArrayFile:
         raise InputError(f"cannot read {file}: {error.strerror or error}.") from error
     if content.startswith((b"# Created by Octave", b"Octave-1-")):
         raise InputError(f"{file} is in Octave's own format. Save it with -v7.")
+    if _is_matlab_4(content):
+        raise InputError(f"{file} is in the format of MATLAB's -v4, which holds only matrices. Save it with -v7.")
     limit = expansion_limit(len(content))
     matlab = content[126:128] in (b"IM", b"MI") and not content.startswith((b"\x93NUMPY", b"PK", b"\x89HDF"))
     try:
@@ -122,7 +142,15 @@ def read_arrays(path: PathLike) -> ArrayFile:
         damaged = "" if isinstance(error, InputError) else "it is damaged: "
         raise InputError(f"cannot read {file}: {damaged}{str(error).rstrip('.')}.") from error
     _join_parts(flat)
-    return ArrayFile(str(file), flat.variables, matlab, stacked=flat.stacked, ragged=flat.ragged)
+    return ArrayFile(str(file), flat.variables, matlab, stacked=flat.stacked, ragged=flat.ragged, cells=flat.cells)
+
+
+def _is_matlab_4(content: bytes) -> bool:
+    """It starts with five integers: a code of four digits, rows, columns, a complex flag, and the name's length."""
+    if len(content) < 20:
+        return False
+    headers = (struct.unpack(f"{order}5I", content[:20]) for order in "<>")
+    return any(code < 5000 and flag < 2 and 1 < length <= 64 for code, _, _, flag, length in headers)
 
 
 def _read_tree(content: bytes, matlab: bool, limit: int) -> dict[str, Node]:

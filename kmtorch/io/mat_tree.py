@@ -24,11 +24,15 @@ _Path = tuple[str, ...]
 
 @dataclass
 class Flattened:
-    """The ``variables``, of which some are ``stacked`` from cells. A ``ragged`` one's last axis was filled with 0."""
+    """The ``variables``, of which some are ``stacked`` from cells. A ``ragged`` one's last axis was filled with 0.
+
+    ``cells`` has the entries that each came from, if they are all numbers, even where their shapes do not stack.
+    """
 
     variables: dict[str, NDArray[Any] | None] = field(default_factory=dict)
     stacked: set[str] = field(default_factory=set)
     ragged: set[str] = field(default_factory=set)
+    cells: dict[str, list[NDArray[Any]]] = field(default_factory=dict)
 
 
 def flattened(top: dict[str, Node], limit: int) -> Flattened:
@@ -50,6 +54,8 @@ def flattened(top: dict[str, Node], limit: int) -> Flattened:
             continue
         flat.variables[name], ragged = _stacked(name, parts, limit)
         flat.stacked.add(name)
+        if len(numbers := [part for part in parts if part is not None]) == len(parts):
+            flat.cells[name] = numbers
         if ragged:
             flat.ragged.add(name)
     return flat

@@ -27,6 +27,7 @@ def aligned(H, method, rx, tx, noise_var=1e-3, **options):
 def test_a_clear_path_on_the_grid_is_found(method, rx, tx):
     H = channels("on_grid", 20, rx, tx).sgn()
     options = {} if method in ("auto", "exhaustive", "hierarchical") else {"sampling": 1.0}
+    options = {"candidates": H[0].numel()} if method == "sequential_halving" else options
     assert aligned(H, method, rx, tx, **options)[1].tolist() == pytest.approx([H[0].numel()] * 20, rel=1e-3)
 
 

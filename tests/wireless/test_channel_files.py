@@ -160,7 +160,9 @@ def test_a_sparse_matrix_in_hdf5(tmp_path):
 @pytest.mark.parametrize("order", [(0, 1, 2, 3), (0, 3, 1, 2), (1, 2, 3, 0), (3, 1, 2, 0)])
 def test_subcarriers_are_told_from_users_in_any_order(tmp_path, order):
     np.save(tmp_path / "h.npy", WIDE.transpose(order))
-    found = read_channels(tmp_path / "h.npy", 4, 8)
+    names = "_".join(("link", "rx", "tx", "subcarrier")[axis] for axis in order)
+    with pytest.warns(UserWarning, match=f"guessed to be {names}"):
+        found = read_channels(tmp_path / "h.npy", 4, 8)
     assert (found.links, found.subcarriers) == (12, 16) and "16 subcarriers" in found.description
     drawn = found.draw(streams(192, dtype=torch.float64), Array((4,)), Array((8,)), 1)[0].numpy()
     distances = abs(drawn[:, None] - unit(WIDE.transpose(0, 3, 1, 2)).reshape(-1, 4, 8)).max((2, 3))

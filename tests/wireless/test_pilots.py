@@ -78,7 +78,12 @@ def test_a_method_for_one_trial_and_a_files_own_subcarriers(tmp_path):
 
 @pytest.mark.parametrize(
     ("beams", "shape", "arranged"),
-    [((6, 6), (6,), (1, 6)), ((6, 6), (2, 6), (2, 6)), ((6, 6), (6, 9), (1, 6, 9)), ((6, 5), (2, 5, 6, 9), (2, 30, 9))],
+    [
+        ((6, 6), (6,), (1, 6)),
+        ((6, 6), (2, 6), (2, 6)),
+        ((6, 6), (6, 9), (1, 6, 9)),
+        ((6, 5), (2, 5, 6, 9), (2, 5, 6, 9)),
+    ],
 )
 def test_the_samples_axes_are_told_by_their_sizes(beams, shape, arranged):
     precoders, combiners = (np.ones((count, 3)) for count in beams)

@@ -75,6 +75,7 @@ class Alignment(Mimo[Block, Attempt]):
         auto: Chooses each sounding from a posterior over the strongest path.
         exhaustive, random: Sound all pairs, or a share of them.
         hierarchical: Splits the best sector.
+        sequential_halving: Sounds random pairs, and keeps the better half each round. It runs only if it is named.
         km, nnm: Predict the other pairs by a Kolmogorov model, or by its relaxation.
         best_sounded: The soundings of ``km``, and no model.
         oracle: Knows the channel, and sounds nothing.

@@ -21,7 +21,7 @@ from kmtorch.wireless.completion.costs import energy_rank, gcg_alt_flops, omp_fl
 from kmtorch.wireless.completion.training import Transceiver, from_features
 
 _TRAININGS = ("entries", "inductive")
-_NEED_ARRAYS = ("omp", "two_stage", "self_calibrating")
+_NEED_ARRAYS = ("omp", "two_stage", "self_calibrating", "nomp")
 # The curves of flops go up to this rank, at so many AltMin sweeps for each rank. They define the metric.
 _CURVE_RANKS = 20
 _CURVE_SWEEPS = 2
@@ -95,11 +95,12 @@ class Completion(Mimo[Sampled, Estimated]):
             each AltMin iteration at that rank.
 
     Methods:
-        auto: Blends ``self_calibrating`` and ``gcg_alt`` by their errors on held-out samples.
+        auto: Blends ``self_calibrating`` and ``gcg_alt`` by their errors on held-out samples, and priors by evidence.
         gcg_alt: The paper's low-rank completion, which assumes no array.
         omp: Matching pursuit over angles.
         two_stage: Low-rank completion, and then sparse recovery.
         self_calibrating: Estimates the paths and the elements' errors together. It runs only if it is named.
+        nomp, lmmse: Newtonised OMP, and the samples shrunk for the noise. They run only if they are named.
         oracle: Knows the channel. It runs only if it is named.
 
     ``kmtorch.wireless.estimate_channel`` has their options. A user's method gets the samples, the mask and the noise

@@ -24,6 +24,14 @@ from kmtorch.wireless.files.ray_traces import Traces
 _Content = TypeVar("_Content")
 _MAX_BLOCKS = 10_000
 _MAX_DECIBELS = 100
+# By a mark in the description of a file of matrices: the advice on a plane whose sides differ.
+_ELEMENT_ORDERS = {
+    "Sionna": "Sionna numbers a plane's elements by columns. Set element_order=columns.",
+    "user.channel": (
+        "DeepMIMO numbers a panel's elements with its first size fastest, so its [8, 4] is 8x4 with "
+        "element_order=columns. If you have swapped the sizes instead, set element_order=rows."
+    ),
+}
 
 
 def read_once(reader: Callable[..., _Content], path: str, *arguments: Any, **keywords: Any) -> _Content:
@@ -50,7 +58,7 @@ def described_array(name: str, value: Any) -> Array:
 
 
 def stored_channels(
-    scenario: Any, n_rx: int, n_tx: int, frequencies: tuple[float, ...] | None = None
+    scenario: Any, n_rx: int | None, n_tx: int, frequencies: tuple[float, ...] | None = None
 ) -> Stack | Traces | None:
     """What is in the scenario's ``channel_file``, read as its other fields say."""
     if scenario.channel_file is None:
@@ -99,7 +107,7 @@ class Mimo(Scenario[Case, Output]):
         n_rx: The receive antennas, likewise.
         array: ``"linear"``, or ``"planar"`` for the squarest plane of so many antennas.
         channel: A model of ``kmtorch.wireless.draw_channels``, unless there is a ``channel_file``.
-        channel_file: The user's channels: matrices in a .npy, .npz or .mat file, or a NIST Q-D trace.
+        channel_file: The user's channels: matrices in a .npy, .npz or .mat file, or rays of DeepMIMO or NIST Q-D.
         channel_axes: What that file's axes are, such as ``"user_rx_tx_subcarrier"``. Without it, they are guessed.
         gain_error: Each element's gain is within this much of 1.
         phase_error: Each element's phase is within this many degrees of 0.
@@ -150,15 +158,21 @@ class Mimo(Scenario[Case, Output]):
 
     def origin(self) -> Origin | None:
         """What was found in the ``channel_file``."""
-        stored = stored_channels(self, self.rx.size, self.tx.size)
+        stored = self.stored()
         oblong = any(len(set(array.shape) - {1}) > 1 for array in (self.rx, self.tx))
-        if stored is not None and "Sionna" in stored.description and oblong and self.element_order is None:
-            warnings.warn("Sionna numbers a plane's elements by columns. Set element_order=columns.", stacklevel=1)
+        if isinstance(stored, Stack) and oblong and self.element_order is None:
+            for mark, advice in _ELEMENT_ORDERS.items():
+                if mark in stored.description:
+                    warnings.warn(advice, stacklevel=1)
         return origin_of(stored, self.channel_file)
+
+    def stored(self) -> Stack | Traces | None:
+        """What is in the ``channel_file``."""
+        return stored_channels(self, self.rx.size, self.tx.size)
 
     def groups(self, streams: Streams) -> Tensor | None:
         """Each trial's link or snapshot in the ``channel_file``."""
-        stored = stored_channels(self, self.rx.size, self.tx.size)
+        stored = self.stored()
         return None if stored is None else stored.groups(streams.branch("channel"))
 
     def errors(self, streams: Streams) -> tuple[Tensor, Tensor]:
@@ -174,7 +188,7 @@ class Mimo(Scenario[Case, Output]):
     ) -> list[Tensor]:
         """The channel (B, Nr, Nt) in each block, element errors included. A file's channels move as it says."""
         source = streams.branch("channel")
-        stored = stored_channels(self, self.rx.size, self.tx.size)
+        stored = self.stored()
         if stored is None:
             matrices = self._modelled(source, blocks, correlation, transition)
         else:

@@ -1,8 +1,10 @@
 """Multicast beamforming on Rayleigh channels, or on the user's own."""
 
+import warnings
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, cast
 
+import torch
 from torch import Tensor
 
 from kmtorch.campaigns.one_trial import PerTrial, stacked
@@ -15,9 +17,11 @@ from kmtorch.campaigns.scenarios.mimo import (
     stored_channels,
 )
 from kmtorch.core.checks import check_integer, check_number
+from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy
 from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.files.channel_files import Stack, Traces
 from kmtorch.wireless.multicast import MAX_RECEIVERS, MulticastResult, design_beamformer
 
 # A beam that gives some user nothing has a large gap to the bound, and not an infinite one, which would fail the trial.
@@ -54,10 +58,13 @@ class Multicast(Scenario[Group, MulticastResult | Tensor]):
         protected: The number of other receivers, with Rayleigh channels, that the beam must spare.
         interference_db: The most power that each of those may get.
         bound: Also report the gap to the semidefinite relaxation.
-        channel_file: The users' channels, as matrices (K, N) in a .npy, .npz or .mat file, or a NIST Q-D trace.
+        channel_file: The users' channels, as matrices (K, N) in a .npy, .npz or .mat file, or as rays.
         channel_axes: What that file's axes are, such as ``"drop_rx_tx"``. The K users are ``rx``.
         channel_variable: The name of the channels in that file, if it holds several arrays that could be.
         carrier: In Hz, for a ray trace (by default 60 GHz) and for Sionna's ``Paths.a``.
+        pool: Each trial draws K distinct users from all in that file. DeepMIMO's rays are always a pool.
+        path_loss: Keep the file's differences in power. The median user of a pool, or the median matrix, gets unit
+            power. Without it, every user of a pool, or every matrix, does.
 
     Metrics:
         min_snr: The weakest user's SNR, under the worst error.
@@ -102,6 +109,8 @@ class Multicast(Scenario[Group, MulticastResult | Tensor]):
     _: KW_ONLY
     channel_variable: str | None = None
     carrier: float | None = None
+    pool: bool = False
+    path_loss: bool = False
 
     def __post_init__(self) -> None:
         _ = self._array  # Building it checks it.
@@ -109,6 +118,8 @@ class Multicast(Scenario[Group, MulticastResult | Tensor]):
         check_integer("protected", self.protected, 0, MAX_RECEIVERS)
         check_number("error", self.error, 0, 1)
         check_decibels("interference_db", self.interference_db)
+        if (self.pool or self.path_loss) and self.channel_file is None:
+            raise InputError("pool and path_loss need a channel_file.")
 
     @property
     def limit(self) -> float:
@@ -134,24 +145,44 @@ class Multicast(Scenario[Group, MulticastResult | Tensor]):
         """The array, if it is not uniform."""
         return {} if self._array.uniform else {"array": repr(self._array)}
 
+    def _stored(self) -> Stack | Traces | None:
+        return stored_channels(self, None if self.pool else self.users, self._array.size)
+
+    def _is_pool(self, stored: Stack | Traces) -> bool:
+        return self.pool or (isinstance(stored, Traces) and not stored.turned)
+
     def origin(self) -> Origin | None:
         """What was found in the ``channel_file``."""
-        return origin_of(stored_channels(self, self.users, self._array.size), self.channel_file)
+        stored = self._stored()
+        if isinstance(stored, Stack) and (blocked := int(stored.matrices.eq(0).all(2).sum())):
+            warnings.warn(
+                f"{self.channel_file}: {blocked} user(s) have a channel of zeros, and are left out of their groups.",
+                stacklevel=1,
+            )
+        return origin_of(stored, self.channel_file)
 
     def groups(self, streams: Streams) -> Tensor | None:
-        """Each trial's matrix or snapshot in the ``channel_file``."""
-        stored = stored_channels(self, self.users, self._array.size)
-        return None if stored is None else stored.groups(streams)
+        """Each trial's matrix or snapshot in the ``channel_file``. Draws from a pool are independent."""
+        stored = self._stored()
+        return None if stored is None or self._is_pool(stored) else stored.groups(streams)
 
     def draw(self, streams: Streams) -> Group:
         """A group for each stream."""
-        stored = stored_channels(self, self.users, self._array.size)
-        if stored is None:
-            channels = self._receivers(streams, self.users)
-        else:
-            channels = stored.draw(streams, Array((self.users,)), self._array, 1)[0]
+        stored = self._stored()
+        channels = self._receivers(streams, self.users) if stored is None else self._from_file(stored, streams)
         protected = self._receivers(streams, self.protected)
         return Group(channels, protected, streams.seed)
+
+    def _from_file(self, stored: Stack | Traces, streams: Streams) -> Tensor:
+        if self._is_pool(stored):
+            if stored.links < self.users:
+                raise InputError(f"{self.channel_file} has {stored.links} users, too few for groups of {self.users}.")
+            return stored.users(_distinct(streams, stored.links, self.users), streams, self._array, self.path_loss)
+        if self.path_loss:
+            if isinstance(stored, Traces):
+                raise InputError("with a file of rays, path_loss needs pool.")
+            stored = stored.with_path_loss
+        return _without_blocked(stored.draw(streams, Array((self.users,)), self._array, 1)[0])
 
     def run(self, case: Group, method: Method) -> MulticastResult | Tensor:
         """Give the method the channels, and only those of the constraints that apply."""
@@ -187,6 +218,22 @@ class Multicast(Scenario[Group, MulticastResult | Tensor]):
         elif self.bound and not self.error:
             scores["gap_db"] = 10 * (_upper_bound(case) / min_snr.clamp_min(_LEAST_SNR)).log10()
         return scores
+
+
+def _distinct(streams: Streams, size: int, count: int) -> Tensor:
+    """``count`` distinct numbers (B, count) below ``size``, by Floyd's sampling, whose cost is free of the size."""
+    chosen = torch.full((len(streams), count), -1, device="cpu")
+    for place, top in enumerate(range(size - count, size)):
+        drawn = streams.integers(top + 1, 1).cpu()
+        chosen[:, place] = torch.where((chosen == drawn).any(1), top, drawn[:, 0])
+    return chosen
+
+
+def _without_blocked(channels: Tensor) -> Tensor:
+    """A user with no channel gives way to a copy of the strongest, which changes no minimum over the others."""
+    powers = energy(channels, 2)[..., None]
+    strongest = channels.take_along_dim(powers.argmax(1, keepdim=True), 1)
+    return torch.where(powers == 0, strongest, channels)
 
 
 def _amplitudes(channels: Tensor, beam: Tensor) -> Tensor:

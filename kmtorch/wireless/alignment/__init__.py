@@ -13,6 +13,7 @@ from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
 from kmtorch.core.methods import MethodTable
 from kmtorch.wireless.alignment.adaptive import auto
+from kmtorch.wireless.alignment.halving import sequential_halving
 from kmtorch.wireless.alignment.kolmogorov import km, nnm
 from kmtorch.wireless.alignment.link import Link, SimulatedSound, Sound
 from kmtorch.wireless.alignment.sweeps import best_sounded, exhaustive, hierarchical, random
@@ -32,6 +33,7 @@ METHODS: MethodTable[Callable[..., State]] = MethodTable(
         "random": random,
         "best_sounded": best_sounded,
         "hierarchical": hierarchical,
+        "sequential_halving": sequential_halving,
     },
 )
 TRACKERS: MethodTable[Callable[..., State]] = MethodTable(
@@ -53,8 +55,8 @@ class AlignmentResult:
         soundings: The slots used (B,).
         failed: Marks the links for which ``sound`` gave something other than a power (B,).
         details: The number of the chosen ``"pair"`` (B,), which is tx * Nr + rx, and what the method learned.
-            ``auto`` adds its ``"belief"`` (B, levels, transmit cells, receive cells), and marks in ``"misfit"`` (B,)
-            the links that its model did not fit. ``km`` and ``nnm`` add
+            ``auto`` adds its ``"belief"`` (B, levels, transmit cells, receive cells) and the ``"mean_power"`` (B,)
+            that it assumed, and marks in ``"misfit"`` (B,) the links that its model did not fit. ``km`` and ``nnm`` add
             ``"theta"`` (B, Nt, D) and ``"psi"`` (B, Nr, D); the ``"mask"`` of the pairs sounded, and the
             ``"observed"`` and ``"predicted"`` chances (B, Nt, Nr) of reaching the ``"threshold"`` (B,). A method that
             may repeat its pairs counts the distinct ones in ``"pairs_sounded"`` (B,).
@@ -107,9 +109,9 @@ def align_beams(
         method: One of these, with its options in brackets.
 
             - ``auto`` (``mean_power``): keeps a posterior over the strongest path, sounds the sectors that tell the
-              most, and stops when a slot costs more rate than it may gain. Unless the entries of H have unit mean
-              power, give theirs, within about 6 dB. It takes up to 16,384 pairs. Where one path on these arrays does
-              not fit the readings, it goes on without a model.
+              most, and stops when a slot costs more rate than it may gain. It finds each link's scale from its first
+              four soundings, unless ``mean_power`` gives that of the entries of H, within about 6 dB. It takes up to
+              16,384 pairs. Where one path on these arrays does not fit the readings, it goes on without a model.
             - ``km`` (``dim``, ``sampling``, ``repeats``, ``threshold_db``, ``rounds``, ``solver``, ``simplex``,
               ``break_ties``): sounds a share of the pairs, and predicts the rest with a Kolmogorov model.
             - ``nnm`` (as ``km``, without the two solvers): the same with psi anywhere in [0, 1].
@@ -117,6 +119,8 @@ def align_beams(
             - ``random`` (``sampling``): a share of the pairs, once each.
             - ``best_sounded`` (``sampling``, ``repeats``): the soundings of ``km``, and no model.
             - ``hierarchical`` (``branching``): splits the best sector until it is one beam wide.
+            - ``sequential_halving`` (``budget``, ``candidates``): sounds random pairs, drops the weaker half, and
+              repeats, within the share ``budget`` of the block.
         seed: For the method's random choices, which all links share.
         phase_bits: Make every beam with phase shifters of this resolution. Without it, wide beams use amplitudes too.
         device: Where the beams are. By default that of ``noise_var`` if it is a tensor, and otherwise the CPU.

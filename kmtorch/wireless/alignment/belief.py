@@ -18,14 +18,14 @@ from kmtorch.wireless.alignment.sectors import SectorCodebook
 # The model of a reading. Chosen on simulated channels.
 LEVELS = 8  # How many powers the path may have.
 _TOP_LEVEL = 4  # The highest of them, over the channel's mean power.
-_LEVEL_STEP = 2.2  # The ratio of one to the next.
+LEVEL_STEP = 2.2  # The ratio of one to the next.
 MISFIT = 0.04  # The share that stands for the grid's coarseness.
 SCATTER = 0.25  # The share that stands for the other paths.
 
 # No hypothesis is ever ruled out. Chosen on simulated channels.
 _SURPRISE = 14.0  # A likelihood's exponent is at most this far below that of noise alone, which is -reading.
 _READING_CAP = 40.0  # In that floor, no reading counts as more than this.
-_LEAST_PROBABILITY = 1e-12
+LEAST_PROBABILITY = 1e-24  # Any higher, and a few silent slots at a high SNR revive a weak path that was ruled out.
 
 # The model of the change between blocks. Chosen on simulated channels.
 _DRIFT_DECAY = 1.5  # The log of the chance of a change in power falls by this much a level.
@@ -49,8 +49,8 @@ class Marginals(NamedTuple):
 def path_powers(like: Tensor) -> tuple[Tensor, Tensor]:
     """The levels of the path's power, and their probabilities under Rayleigh fading: (levels,) each."""
     exponents = torch.arange(1 - LEVELS, 1, dtype=like.dtype, device=like.device)
-    powers = _TOP_LEVEL * _LEVEL_STEP**exponents
-    boundaries = powers[:-1] * math.sqrt(_LEVEL_STEP)
+    powers = _TOP_LEVEL * LEVEL_STEP**exponents
+    boundaries = powers[:-1] * math.sqrt(LEVEL_STEP)
     chance_above = torch.cat([like.new_ones(1), (-boundaries).exp(), like.new_zeros(1)])
     return powers, -chance_above.diff()
 
@@ -89,7 +89,7 @@ def update(belief: Tensor, rows: Tensor, snr: Tensor, reading: Tensor, tx: Tenso
     cells = belief.new_zeros(len(rows), *belief.shape[2:])
     levels = torch.empty_like(snr)
     if use_kernels(belief):
-        model = (MISFIT, SCATTER, _SURPRISE, _READING_CAP, _LEAST_PROBABILITY)
+        model = (MISFIT, SCATTER, _SURPRISE, _READING_CAP, LEAST_PROBABILITY)
         run_kernel(cpu.rician.update, belief, rows, snr, reading, tx, rx, model, cells, levels)
         return Marginals(cells, levels)
     bytes_each = _WORKING_COPIES * belief[:1].numel() * belief.element_size()
@@ -112,4 +112,4 @@ def _posterior(belief: Tensor, snr: Tensor, reading: Tensor, tx: Tensor, rx: Ten
     floor = -_SURPRISE - reading.clamp_max(_READING_CAP)
     exponent = (log_bessel - signal - seen).clamp_min(floor)
     weights = belief * precision * exponent.exp()
-    return (weights / weights.sum((1, 2, 3), keepdim=True)).clamp_min(_LEAST_PROBABILITY)
+    return (weights / weights.sum((1, 2, 3), keepdim=True)).clamp_min(LEAST_PROBABILITY)

@@ -94,6 +94,12 @@ class Link:
             raise InputError(f"sound must return powers of shape {shape}, not {tuple(powers.shape)}.")
         return powers
 
+    def sound_some(self, rows: Tensor, precoders: Tensor, combiners: Tensor) -> Tensor:
+        """The powers (R,) of one slot, in which only the members ``rows`` (R,) sound, with the beams (R, N)."""
+        live = torch.zeros_like(self.failed).index_fill_(0, rows, True)
+        f, w = (each.new_zeros(self.batch, each.shape[1]).index_copy_(0, rows, each) for each in (precoders, combiners))
+        return self.sound(f[:, None], w[:, None], live[:, None])[rows, 0]
+
     def sound_pairs(self, pairs: Tensor, live: Tensor | None = None) -> Tensor:
         """``sound`` for DFT ``pairs`` (B, K) or (K,)."""
         width = max(_LEAST_SLOTS_PER_CALL, _WEIGHTS_PER_CALL // (self.tx.size + self.rx.size))

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from kmtorch.core.batching import State, in_chunks
-from kmtorch.wireless.alignment.belief import MISFIT, SCATTER, Marginals
+from kmtorch.wireless.alignment.belief import LEVELS, MISFIT, SCATTER, Marginals
 from kmtorch.wireless.alignment.sectors import SectorCodebook
 
 # Sounding stops once the rate still to be gained is worth fewer slots than the first of these, plus the second's share
@@ -55,7 +56,7 @@ class Planner:
         gains, stretches = _flat_gains(tx).outer(_flat_gains(rx)).unique(return_inverse=True)
         self._offsets = stretches.flatten() * _BINS
         distinct_snr, self._table_of_member = snr.unique(dim=0, return_inverse=True)
-        self._tables = _information(distinct_snr, gains)
+        self._tables = _information(distinct_snr, gains).flatten(0, 1)
 
     def plan(self, marginals: Marginals, rows: Tensor, used: int) -> Plan:
         """The plan for the members ``rows`` (R,), which have these ``marginals`` after ``used`` slots."""
@@ -87,8 +88,8 @@ class Planner:
 
     def _most_telling(self, cells: Tensor, levels: Tensor, rows: Tensor) -> Tensor:
         """The pair of sectors (R,) whose sounding is expected to give the most information."""
-        tables = self._tables[0] if len(self._tables) == 1 else self._tables[self._table_of_member[rows]]
-        expected = (levels[:, None] @ tables).flatten(1)
+        table_rows = self._table_of_member[rows, None] * LEVELS + torch.arange(LEVELS, device=rows.device)
+        expected = embedding_bag(table_rows, self._tables, mode="sum", per_sample_weights=levels)
         masses = (self._tx.cover @ cells @ self._rx.cover.T).flatten(1)
         roots = masses.clamp_(0, 1).sqrt_()
         entries = (roots * _BIN_SCALE).long().add_(self._offsets)

@@ -39,11 +39,11 @@ class SectorCodebook:
     steps: Tensor
 
     def halves(self) -> Tensor:
-        """Two candidates (2,) that split the cells between them, as nearly as any do."""
-        imbalance = (self.cover.mean(1) - 0.5).abs()
-        first = imbalance.argmin(0, keepdim=True)
-        overlap = (self.cover * self.cover[first]).mean(1)
-        second = (imbalance + overlap).argmin(0, keepdim=True)
+        """Two candidates (2,) that cover all cells between them, and overlap as little as any do."""
+        shares = self.cover.mean(1)
+        first = shares.masked_fill(shares < 0.5, 1).argmin(0, keepdim=True)
+        leaves_out = (self.cover + self.cover[first]).amin(1) == 0
+        second = ((shares - 0.5).abs() + leaves_out).argmin(0, keepdim=True)
         return torch.cat([first, second])
 
     def parts(self) -> Tensor:

@@ -60,3 +60,13 @@ def fitted_beams(responses: Tensor, width: int) -> Tensor:
         beams = patterns @ units if width == 1 else patterns.sgn() @ units @ whitening.T
         beams = beams * energy(beams, 1).clamp_min(1e-30).rsqrt()[:, None]
     return torch.where(energy(beams, 1)[:, None] > 0.5, beams, units[middles])
+
+
+def spherical_cycles(plane: Tensor, squares: Tensor, nearness: Tensor) -> Tensor:
+    """By how many wavelengths each element is nearer to a source than the array's centre is.
+
+    ``plane`` is that figure for a plane wave from the same direction. ``squares`` are the elements' squared distances
+    from the centre, and ``nearness`` is 1 over the source's distance, both in wavelengths. It may be 0.
+    """
+    distances = (1 + nearness * (nearness * squares - 2 * plane)).clamp_min(1e-2).sqrt()
+    return (2 * plane - nearness * squares) / (1 + distances)

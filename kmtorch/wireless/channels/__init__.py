@@ -1,7 +1,7 @@
 """Random channels H (B, Nr, Nt), whose entries have unit mean power."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.checks import choose
+from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy, phasor
 from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.arrays.geometry import spherical_cycles
 from kmtorch.wireless.channels.cdl_tables import PROFILES, RAY_OFFSETS, Profile
 
 # The model ``dominant``, from the text below (23) in the 2ACE paper. Angles are from broadside.
@@ -33,13 +35,15 @@ _SHADOWING_DB = 4
 # Derived: the Poisson law gives more clusters than this to about one channel in 10,000.
 _MAX_CLUSTERS = 8
 
-# The model ``low_rank`` is this project's own, and its rank is a definition.
+# The models ``low_rank`` and ``near_field`` are this project's own, and these are definitions.
 _LOW_RANK = 3
+_NEAR_PATHS = 3
+_NEAR_RANGE = (2, 8)  # A source's distance, in apertures of the larger array.
 
 
 @dataclass(frozen=True)
 class Paths:
-    """A channel as a sum of L plane waves.
+    """A channel as a sum of L waves.
 
     Attributes:
         gains: Their complex gains (B, L).
@@ -47,6 +51,7 @@ class Paths:
         arrivals: Their spatial frequencies at the receiver (B, L, axes).
         departures: Those at the transmitter (B, L, axes).
         delays: Over the delay spread (B, L), if the model has them.
+        nearness: For spherical waves, 1 over the distance in wavelengths at the receiver and the transmitter (B, L, 2).
     """
 
     gains: Tensor
@@ -54,17 +59,39 @@ class Paths:
     arrivals: Tensor
     departures: Tensor
     delays: Tensor | None = None
+    nearness: Tensor | None = None
+
+    def _responses(self, rx: Array, tx: Array, stretch: Tensor | float = 1) -> tuple[Tensor, Tensor]:
+        """The two factors (B, Nr, L) and (B, L, Nt), at a frequency of ``stretch`` times the carrier."""
+        if self.nearness is None:
+            return rx.response(self.arrivals * stretch).mT, tx.response(self.departures * stretch).conj()
+        received = _spherical_cycles(rx, self.arrivals, self.nearness[..., :1])
+        sent = _spherical_cycles(tx, -self.departures, self.nearness[..., 1:])
+        return phasor(2 * math.pi * stretch * received).mT, phasor(2 * math.pi * stretch * sent)
 
     def channel(self, rx: Array, tx: Array) -> Tensor:
         """H (B, Nr, Nt) between these arrays: (1) of the matrix-completion paper."""
-        received = rx.response(self.arrivals) * self.gains[..., None]
-        return received.mT @ tx.response(self.departures).conj()
+        received, sent = self._responses(rx, tx)
+        return (received * self.gains[:, None]) @ sent
 
-    def wideband(self, rx: Array, tx: Array, delays: Tensor, frequencies: Tensor) -> Tensor:
-        """H (B, Nr, Nt, K) at ``frequencies`` (K,) from the carrier, for ``delays`` (B, L) in the inverse unit."""
+    def wideband(
+        self, rx: Array, tx: Array, delays: Tensor, frequencies: Tensor, carrier: float | None = None
+    ) -> Tensor:
+        """H (B, Nr, Nt, K) at ``frequencies`` (K,) from the carrier, for ``delays`` (B, L) in the inverse unit.
+
+        Given the ``carrier``, for which the arrays are spaced, their beams squint.
+        """
         gains = self.gains[:, None] * phasor(-2 * math.pi * frequencies[:, None] * delays[:, None])
-        received, sent = rx.response(self.arrivals).mT, tx.response(self.departures).conj()
-        return torch.stack([(received * each[:, None]) @ sent for each in gains.unbind(1)], 3)
+        factors: Iterable[tuple[Tensor, Tensor]]
+        if carrier is None:
+            factors = [self._responses(rx, tx)] * len(frequencies)
+        else:
+            # A spatial frequency stands for the same wave as any a whole number away, but only at the carrier.
+            physical = replace(self, arrivals=_wrapped(self.arrivals), departures=_wrapped(self.departures))
+            factors = (physical._responses(rx, tx, stretch) for stretch in 1 + frequencies / carrier)
+        return torch.stack(
+            [(left * each[:, None]) @ right for (left, right), each in zip(factors, gains.unbind(1), strict=True)], 3
+        )
 
     def evolved(self, streams: Streams, rx: Array, tx: Array, correlation: float, transition: float) -> "Paths":
         """One block later, by (31) and (32) of the beam-alignment paper.
@@ -81,6 +108,16 @@ class Paths:
             arrivals=self.arrivals + steps[..., : len(rx.shape)],
             departures=self.departures + steps[..., len(rx.shape) :],
         )
+
+
+def _wrapped(frequencies: Tensor) -> Tensor:
+    return frequencies - frequencies.round()
+
+
+def _spherical_cycles(array: Array, frequencies: Tensor, nearness: Tensor) -> Tensor:
+    positions = array.positions(frequencies)
+    positions = positions - positions.mean(0)
+    return spherical_cycles(frequencies @ positions.T, positions.square().sum(1) / 4, nearness)
 
 
 def gauss_markov(previous: Tensor, innovation: Tensor, correlation: float) -> Tensor:
@@ -142,6 +179,19 @@ def _off_broadside(array: Array, angles: Tensor) -> Tensor:
         return angles.sin() / 2
     azimuth = angles[..., 0]
     return array.frequencies(azimuth, torch.full_like(azimuth, math.pi / 2))
+
+
+def near_field(streams: Streams, rx: Array, tx: Array) -> Paths:
+    """Three Rayleigh paths in a 120-degree sector, as spherical waves from 2 to 8 of the larger apertures away."""
+    if not (rx.uniform and tx.uniform):
+        raise InputError("the channel near_field needs lines or planes.")
+    powers = torch.full_like(streams.uniform(_NEAR_PATHS), 1 / _NEAR_PATHS)
+    rx_angles = streams.uniform(_NEAR_PATHS, len(rx.shape), low=-_HALF_SECTOR, high=_HALF_SECTOR)
+    tx_angles = streams.uniform(_NEAR_PATHS, len(tx.shape), low=-_HALF_SECTOR, high=_HALF_SECTOR)
+    aperture = max(math.hypot(*rx.shape), math.hypot(*tx.shape)) / 2
+    distances = aperture * streams.uniform(_NEAR_PATHS, 2, low=_NEAR_RANGE[0], high=_NEAR_RANGE[1])
+    paths = _fading(streams, powers, _off_broadside(rx, rx_angles), _off_broadside(tx, tx_angles))
+    return replace(paths, nearness=1 / distances)
 
 
 def clustered(streams: Streams, rx: Array, tx: Array) -> Paths:
@@ -221,7 +271,8 @@ def rayleigh(streams: Streams, rx: Array, tx: Array) -> Tensor:
 
 
 MODELS: dict[str, Callable[[Streams, Array, Array], Paths | Tensor]] = {
-    model.__name__: model for model in (on_grid, off_grid, multipath, dominant, clustered, low_rank, rayleigh)
+    model.__name__: model
+    for model in (on_grid, off_grid, multipath, dominant, clustered, near_field, low_rank, rayleigh)
 }
 MODELS |= {name: partial(cdl, profile) for name, profile in PROFILES.items()}
 
@@ -231,8 +282,8 @@ def draw_channels(model: str, streams: Streams, n_rx: Any, n_tx: Any) -> Tensor:
 
     Args:
         model: ``on_grid`` or ``off_grid`` (one Rayleigh path), ``multipath`` (four), ``dominant`` (one strong and five
-            weak), ``clustered`` (28 GHz), ``low_rank`` (rank 3), ``rayleigh``, or 3GPP TR 38.901's ``cdl_a``,
-            ``cdl_b``, ``cdl_c``, ``cdl_d`` and ``cdl_e``.
+            weak), ``clustered`` (28 GHz), ``near_field`` (three spherical waves), ``low_rank`` (rank 3),
+            ``rayleigh``, or 3GPP TR 38.901's ``cdl_a``, ``cdl_b``, ``cdl_c``, ``cdl_d`` and ``cdl_e``.
         streams: The random streams of the B channels. They decide the device and the precision.
         n_rx: The receive array: a count, (rows, columns) or an ``Array``.
         n_tx: The transmit array, likewise.

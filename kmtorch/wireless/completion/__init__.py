@@ -14,7 +14,7 @@ from kmtorch.core.errors import InputError
 from kmtorch.core.methods import MethodTable
 from kmtorch.core.tensors import as_tensor, check_finite, magnitude, scaled
 from kmtorch.wireless.arrays import Array
-from kmtorch.wireless.completion import auto, gcg_alt, omp, self_calibrating, two_stage
+from kmtorch.wireless.completion import auto, by_priors, gcg_alt, omp, self_calibrating, two_stage
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.inputs import as_complex, non_negative
 
@@ -28,11 +28,13 @@ METHODS: MethodTable[Callable[..., State]] = MethodTable(
         "omp": omp.omp,
         "two_stage": two_stage.two_stage,
         "self_calibrating": self_calibrating.self_calibrating,
+        "nomp": by_priors.nomp,
+        "lmmse": by_priors.lmmse,
     },
 )
 
 # The range of the noise variance that a method sees, for samples of unit power. Chosen on simulated channels.
-_LEAST_NOISE = {torch.complex64: 1e-6, torch.complex128: 1e-10}
+_LEAST_NOISE = {torch.complex64: 1e-8, torch.complex128: 1e-10}
 _MOST_NOISE = 1e6
 
 _WORKING_COPIES = 6  # A member's memory, in copies of its samples. It only sets the size of a chunk.
@@ -49,8 +51,10 @@ class CompletionResult:
         noise_var: The noise variance (B,) that was assumed, whether given or estimated.
         details: What else the method found. ``auto`` and ``self_calibrating`` give the elements' complex gains
             ``rx_calibration`` (B, Nr) and ``tx_calibration`` (B, Nt), up to a common factor and a phase ramp. ``auto``
-            adds ``low_rank_share`` (B,), the weight of ``gcg_alt`` in its blend. ``gcg_alt`` gives its ``sweeps`` (B,),
-            and with ``trace`` the objective's relative falls ``progress_1`` to ``progress_4`` (B, trace).
+            adds ``low_rank_share`` (B,), the weight of ``gcg_alt`` in its blend, and the weights of the ``priors``
+            (B, 7), as in a ``PilotResult``. ``gcg_alt`` gives its ``sweeps`` (B,), and with ``trace`` the objective's
+            relative falls ``progress_1`` to ``progress_4`` (B, trace).
+        variance: The squared error (B,) that ``auto`` expects of an entry.
 
     Example:
         >>> import torch
@@ -65,6 +69,7 @@ class CompletionResult:
     rank: Tensor
     noise_var: Tensor
     details: State = field(default_factory=dict)
+    variance: Tensor | None = None
 
 
 def estimate_channel(
@@ -86,8 +91,8 @@ def estimate_channel(
         noise_var: The noise variance: a number, one for each member (B,), or None to estimate it.
         method: One of these.
 
-            - ``auto``: the blend of the next two that best predicts held-out samples. With an array from positions or
-              responses: a Gaussian prior whose power over those responses is learned.
+            - ``auto``: the blend of the next two that best predicts held-out samples, and of the priors of
+              ``estimate_from_pilots``, by their evidence. An array from positions or responses gets the priors alone.
             - ``self_calibrating``: the paths and each element's gain and phase, estimated together.
             - ``gcg_alt``: low-rank completion by Algorithm 1 of Hu, Tong, Xi, Guo and Yu, which assumes no array.
               Options: ``mu`` (the nuclear norm's weight, in noise deviations), ``tolerance`` (the share of energy
@@ -97,6 +102,8 @@ def estimate_channel(
               the grid), ``threshold`` (a path's least power, over the noise's highest peak) and ``max_paths``.
             - ``two_stage``: low-rank completion, then sparse recovery on the grid. Options: ``mu`` and ``sparsity``
               (the two stages' weights, relative to the noise), and ``oversampling``.
+            - ``nomp``: Newtonised OMP, off the grid, for calibrated arrays. Options: ``false_alarms``, ``max_paths``.
+            - ``lmmse``: the best linear estimate for independent entries, which leaves the missing ones at zero.
         rx_shape: The receive array, as (rows, columns) or an ``Array``. None means a line of Nr elements.
         tx_shape: The transmit array, likewise.
         seed: Decides which samples are held out, to compare models and to estimate the noise.
@@ -104,7 +111,7 @@ def estimate_channel(
 
     Returns:
         A ``CompletionResult``: the ``channel`` (B, Nr, Nt), its ``rank`` (B,), the ``noise_var`` (B,) that was
-        assumed, and the method's ``details``.
+        assumed, the method's ``details``, and the ``variance`` (B,) that ``auto`` expects of an entry.
 
     Example:
         >>> import torch
@@ -139,6 +146,8 @@ def estimate_channel(
         if noise_var is None:
             problem = replace(problem, noise_var=auto.noise_level(problem))
         found = estimator(problem, **options)
+        if "variance" in found:
+            found["variance"] = found["variance"] * scale.double().square()
         return found | {
             "channel": scaled(found["channel"], scale[:, None, None]),
             "noise_var": problem.noise_var * scale.double().square(),
@@ -154,6 +163,7 @@ def estimate_channel(
         channel=channel if given.is_complex() else channel.real,
         rank=found.pop("rank"),
         noise_var=found.pop("noise_var"),
+        variance=found.pop("variance", None),
         details=found,
     )
 

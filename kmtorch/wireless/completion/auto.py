@@ -8,14 +8,16 @@ from torch import Tensor
 
 from kmtorch.core.batching import State
 from kmtorch.core.errors import InputError
+from kmtorch.wireless.completion.by_priors import by_spectra, noise_by_spectra
 from kmtorch.wireless.completion.gcg_alt import gcg_alt
-from kmtorch.wireless.completion.manifold import by_spectra, noise_by_spectra
 from kmtorch.wireless.completion.problem import Problem
+from kmtorch.wireless.completion.second_opinion import with_priors
 from kmtorch.wireless.completion.self_calibrating import HELD_OUT, blend, calibrate
 
 # For the blend. Chosen on simulated channels.
 _FEWEST_HELD = 2  # With fewer samples held out, there is no evidence for an array model.
 _REFIT_TOLERANCE = 1e-4
+_CLEARLY_BETTER = 1.4  # A low rank stands alone if its cross-validated error is so many times below the others'.
 
 # For the noise level. Chosen on simulated channels.
 _NOISE_HELD_OUT = 0.15
@@ -32,7 +34,8 @@ _MOSTLY_NOISE = 0.6  # A share of the samples' power.
 def auto(problem: Problem) -> State:
     """The blend of ``self_calibrating`` and ``gcg_alt`` that best predicts held-out samples, refitted on them all.
 
-    Arrays that are known by their positions or responses get learned spectra instead.
+    Where the priors that pilots use could do better, their estimate joins the blend. Arrays that are known by their
+    positions or responses get that estimate alone.
     """
     if not problem.uniform:
         return by_spectra(problem)
@@ -41,11 +44,31 @@ def auto(problem: Problem) -> State:
     low_rank_trial = gcg_alt(part)["channel"]
     share = torch.where(held.count < _FEWEST_HELD, 1, held.best_share(array_trial, low_rank_trial))
     blended = share.nonzero()[:, 0]
+    low_rank_error = torch.full_like(share, torch.inf)
     if len(blended):
-        low_rank = gcg_alt(problem.select(blended), tolerance=_REFIT_TOLERANCE)
+        members = problem.select(blended)
+        low_rank = gcg_alt(members, tolerance=_REFIT_TOLERANCE)
+        # A low rank may need the very samples that were held out, so its fit to them all is heard too.
+        error = _CLEARLY_BETTER * _cross_validated(members, low_rank["channel"], low_rank["rank"])
+        is_best = error < held.misfit(array_trial)[blended]
+        low_rank_error[blended] = error.masked_fill(~is_best, torch.inf)
+        share[blended] = share[blended].masked_fill(is_best, 1)
         found["channel"][blended] = blend(found["channel"][blended], low_rank["channel"], share[blended])
         found["rank"][blended] = torch.where(share[blended] > 0.5, low_rank["rank"], found["rank"][blended])
-    return found | {"low_rank_share": share}
+    trial = blend(array_trial, low_rank_trial, share)
+    found |= {"low_rank_share": share, "variance": _variance(problem, found["channel"], held.misfit(trial))}
+    return with_priors(problem, held, trial, found, low_rank_error)
+
+
+def _cross_validated(problem: Problem, channel: Tensor, rank: Tensor) -> Tensor:
+    """The error (B,) of a fit of this ``rank`` on a sample that it has not seen, by generalised cross-validation."""
+    spare = 1 - rank * (problem.rx.size + problem.tx.size - rank) / problem.count
+    return torch.where(spare > 0, problem.misfit(channel) / spare.square(), torch.inf)
+
+
+def _variance(problem: Problem, channel: Tensor, held_misfit: Tensor) -> Tensor:
+    """An entry's expected error (B,). An estimate that fits noise errs by as much as its misfit is below the noise."""
+    return (held_misfit - problem.noise_var).maximum(problem.noise_var - problem.misfit(channel)).clamp_min(0).double()
 
 
 def noise_level(problem: Problem) -> Tensor:

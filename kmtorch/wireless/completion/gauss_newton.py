@@ -18,6 +18,7 @@ from kmtorch.solvers.dense import solve_hermitian
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.completion.elements import Elements
 from kmtorch.wireless.completion.problem import Problem
+from kmtorch.wireless.priors.newton import normal_equations
 
 # Chosen on simulated channels. A beamwidth is 1 / n along an axis of n elements.
 _MISFIT_AS_NOISE = 0.3  # The noise is taken to be at least this share of the misfit.
@@ -89,7 +90,7 @@ def move_paths(
     half_projected = tx.by_term(tx.vectors.conj() @ residual.mT)
     overlaps = (rx.by_term(rx.vectors.conj()) * half_projected).sum(3)
 
-    curvature, descent = _normal_equations(paths, gram, overlaps)
+    curvature, descent = normal_equations(paths.gains, paths.live, gram, overlaps)
     _regularise(curvature, descent, paths, noise[:, None], count[:, None], lengths)
     step = solve_hermitian(curvature, descent.flatten(1)).view(descent.shape)
     gains = paths.gains + torch.complex(step[:, 0], step[:, 1])
@@ -126,23 +127,6 @@ def _sides(directions: Tensor, rx_phases: Tensor, tx_phases: Tensor) -> tuple[_S
     rx = _Side(torch.cat([rx_responses, *rx_derivatives], 1), rx_blocks, slots)
     tx = _Side(torch.cat([tx_responses, *tx_derivatives], 1), tx_blocks, slots)
     return rx, tx
-
-
-def _normal_equations(paths: PathSlots, gram: Tensor, overlaps: Tensor) -> tuple[Tensor, Tensor]:
-    """Re(J^H J) (B, (2 + A) L, (2 + A) L) and Re(J^H residual) (B, 2 + A, L), for the Jacobian J.
-
-    ``gram`` holds the terms' inner products with each other, and ``overlaps`` (B, 1 + A, L) those with the residual.
-    """
-    batch, slots, axes = paths.directions.shape
-    # Each column of J is a factor times a term. Both parts of a gain use term 0.
-    terms = [0, *range(axes + 1)]
-    live = paths.live.to(gram.dtype)[:, None]
-    turning = 1j * paths.gains[:, None].expand(-1, axes, -1)
-    factors = torch.cat([live, 1j * live, turning], 1)
-    products = gram[:, terms][:, :, :, terms]
-    curvature = (factors.conj()[..., None, None] * products * factors[:, None, None]).real
-    descent = (factors.conj() * overlaps[:, terms]).real
-    return curvature.reshape(batch, (axes + 2) * slots, -1), descent
 
 
 def _regularise(

@@ -13,7 +13,7 @@ from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.tensors import energy
 from kmtorch.kernels import cpu
 from kmtorch.wireless.completion.angular import Dictionary
-from kmtorch.wireless.completion.manifold import by_pursuit
+from kmtorch.wireless.completion.by_priors import by_pursuit
 from kmtorch.wireless.completion.problem import Problem
 
 # Chosen on simulated channels.

@@ -11,6 +11,7 @@ from kmtorch.wireless.arrays import Array
 
 # Chosen on simulated channels.
 _FEWEST_KEPT = 2  # Samples that a row and a column must keep, if any of theirs is to be held out.
+_SHORT_LINE = 3
 # Near either end, a blend would only fit the noise. Shares are stretched about 1/2, so that those reach 0 or 1.
 _SHARE_STRETCH = 1.4
 _SHARE_SHIFT = 0.2
@@ -56,12 +57,15 @@ class Problem:
         return replace(self, samples=self.samples[members], mask=self.mask[members], noise_var=self.noise_var[members])
 
     def split(self, share: float) -> tuple["Problem", "Problem"]:
-        """A part to fit, and a random ``share`` held out. The last two samples of a row or column always stay."""
+        """A part to fit, and a random ``share`` held out. The last two samples of a row or column stay.
+
+        A line too short to spare any is not protected: only an array model can complete such a matrix anyway.
+        """
         draws = Streams.shared(self.seed, self.mask).uniform(*self.mask.shape[1:])
         drawn = self.mask * (draws < share)
         kept = self.mask - drawn
-        column_can_spare = kept.sum(1, keepdim=True) >= _FEWEST_KEPT
-        row_can_spare = kept.sum(2, keepdim=True) >= _FEWEST_KEPT
+        column_can_spare = (kept.sum(1, keepdim=True) >= _FEWEST_KEPT) | (kept.shape[1] <= _SHORT_LINE)
+        row_can_spare = (kept.sum(2, keepdim=True) >= _FEWEST_KEPT) | (kept.shape[2] <= _SHORT_LINE)
         held = drawn * column_can_spare * row_can_spare
         return self._within(self.mask - held), self._within(held)
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from kmtorch.core import records
 from kmtorch.core.batching import State
 from kmtorch.core.tensors import scaled
-from kmtorch.wireless.completion.manifold import require_uniform
+from kmtorch.wireless.completion.by_priors import require_uniform
 from kmtorch.wireless.completion.paths import fit_paths, no_paths
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.completion.spectrum import fit_spectrum

@@ -14,7 +14,7 @@ from kmtorch.core.checks import check_number
 from kmtorch.core.tensors import energy, scaled
 from kmtorch.solvers.decompositions import eigh
 from kmtorch.wireless.completion.angular import Dictionary
-from kmtorch.wireless.completion.manifold import require_uniform
+from kmtorch.wireless.completion.by_priors import require_uniform
 from kmtorch.wireless.completion.problem import Problem
 
 # Chosen on simulated channels, as were this module's defaults, apart from the paper's unitary dictionary.

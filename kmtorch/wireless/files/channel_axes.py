@@ -23,10 +23,15 @@ NAMES = {
 }
 _ADVICE = "Name the axes with channel_axes, such as user_rx_tx_subcarrier or user_rx_tx_path."
 
+BLOCK_SUBCARRIERS = 12  # A resource block of 5G and LTE.
+_SLOT_SYMBOLS = 14
+
 # Heuristics for the guess, which is always stated.
 _ALIKE = 0.8  # Neighbours along an axis that correlate so much are not independent.
 _CLEARLY_LESS = 0.3
 _UNEVEN = 4  # Paths differ by at least this factor in their mean power, and subcarriers hardly do.
+_FALLING = -0.6  # Powers whose ranks correlate so much with their places fall off.
+_BY_CHANCE = 2.3  # The correlation must also be so many times its spread by chance.
 _SAMPLED = 64  # The guess looks at about so many places on each axis,
 _SAMPLED_MATRICES = 2**14  # and at no more matrices than this.
 
@@ -40,6 +45,19 @@ class Axes:
     warning: str = ""
 
 
+@dataclass(frozen=True)
+class Layout:
+    """A file's ``array`` of channels, with its ``axes`` and the words for its ``form``.
+
+    The paths' ``delays`` broadcast to the array. They are in seconds, if their unit is known.
+    """
+
+    array: NDArray[Any]
+    axes: Axes
+    form: str
+    delays: NDArray[np.float64] | None = None
+
+
 def parse_axes(text: Any) -> tuple[Any, ...] | None:
     """Axes written as text, since a list would be swept: a name for each, or the two numbers of the arrays' axes."""
     if isinstance(text, tuple | list):
@@ -49,8 +67,8 @@ def parse_axes(text: Any) -> tuple[Any, ...] | None:
     return tuple(map(int, re.findall(r"-?\d", str(text or "")))) or None
 
 
-def named_axes(shape: tuple[int, ...], n_rx: int, n_tx: int, words: tuple[str, ...]) -> Axes:
-    """``words`` name all axes, or all that are longer than 1."""
+def named_axes(shape: tuple[int, ...], n_rx: int | None, n_tx: int, words: tuple[str, ...]) -> Axes:
+    """``words`` name all axes, or all that are longer than 1. ``n_rx`` None allows any number."""
     for word in words:
         if word not in NAMES and word.removesuffix("s") not in NAMES:
             raise unknown("axis", word, NAMES)
@@ -62,7 +80,7 @@ def named_axes(shape: tuple[int, ...], n_rx: int, n_tx: int, words: tuple[str, .
         roles = [next(remaining) if size > 1 else LINK for size in shape]
     for role, wanted in ((RX, n_rx), (TX, n_tx), (PART, 2)):
         sizes = [size for size, own in zip(shape, roles, strict=True) if own == role]
-        if np.prod(sizes) != wanted and (sizes or role != PART):
+        if wanted not in (None, np.prod(sizes)) and (sizes or role != PART):
             raise InputError(f"in the shape {shape}, the axes named {role} have sizes {sizes}, and not {wanted}.")
     return Axes(tuple(roles))
 
@@ -80,20 +98,32 @@ def antenna_axes(
     else:
         choices = [(rx, tx) for rx, tx in fitting if rx < tx] or fitting
     if not choices:
-        raise InputError(f"the shape {shape} has no {named or 'two'} axes of n_rx={n_rx} and n_tx={n_tx}.")
+        message = f"the shape {shape} has no {named or 'two'} axes of n_rx={n_rx} and n_tx={n_tx}."
+        if min(n_rx, n_tx) > 1 and (1 in shape or len(shape) - first < 3):
+            message += " If one side has a single antenna, set its count to 1: n_rx=1 or n_tx=1."
+        raise InputError(message)
     # Choices that differ only in axes of size 1 give the same matrices.
     if len({tuple(axis for axis in pair if shape[axis] > 1) for pair in choices}) > 1:
         raise InputError(f"in the shape {shape}, the arrays' axes could be {choices[0]} or {choices[-1]}. {_ADVICE}")
     return choices[0]
 
 
-def guessed_axes(array: NDArray[Any], rx: int, tx: int, stacked: bool, ragged: bool) -> Axes:
-    """The roles of the axes beside ``rx`` and ``tx``. The first may have been ``stacked``, and the last ``ragged``."""
+def guessed_axes(
+    array: NDArray[Any], rx: int, tx: int, *, stacked: bool, ragged: bool, pooled: bool, paths: int | None
+) -> Axes:
+    """The roles of the axes beside ``rx`` and ``tx``. The first may have been ``stacked``, and the last ``ragged``.
+
+    In a ``pooled`` file, any axis whose neighbours differ counts users. Delays may show the axis of the ``paths``.
+    """
     roles = [LINK] * array.ndim
     roles[rx], roles[tx] = RX, TX
-    others = [axis for axis, size in enumerate(array.shape) if size > 1 and roles[axis] == LINK]
     warnings = []
     values = array
+    if paths is not None:
+        roles[paths] = PATH
+        values = array.sum(paths, keepdims=True)
+        warnings.append(f"Axis {paths} is summed over, since the file has a rising delay for each place on it.")
+    others = [axis for axis, size in enumerate(array.shape) if size > 1 and roles[axis] == LINK]
     if array.dtype.kind != "c":
         part = _part_axis(array, [axis for axis in others if not (stacked and axis == 0)])
         if part is None:
@@ -101,7 +131,7 @@ def guessed_axes(array: NDArray[Any], rx: int, tx: int, stacked: bool, ragged: b
         else:
             roles[part] = PART
             others.remove(part)
-            values = array.take([0], part) + 1j * array.take([1], part)
+            values = values.take([0], part) + 1j * values.take([1], part)
             warnings.append(f"Axis {part} is taken to hold the real and the imaginary part.")
 
     sample = _sample(values, others, rx, tx)
@@ -111,7 +141,14 @@ def guessed_axes(array: NDArray[Any], rx: int, tx: int, stacked: bool, ragged: b
             "Neighbouring channels are nearly the same, as subcarriers and time steps are. "
             "They count as independent, so the intervals may be too narrow."
         )
+    if len(others) == 1 and paths is None and not pooled and _falls_off(sample):
+        warnings.append(f"Axis {others[0]} is taken to count links, but its powers fall off as those of paths do.")
+    if _is_resource_grid(array.shape, rx, tx) and not stacked and likeness[0] > _ALIKE:
+        roles[:2] = SUBCARRIER, TIME
+        others = []
     dependent = _dependent(others, likeness, rx, tx, stacked)
+    if pooled and not ragged:
+        dependent = [axis for axis in dependent if likeness[axis] > _ALIKE]
     for axis in dependent:
         is_last = axis == dependent[-1]
         if (ragged and is_last) or (likeness[axis] < _ALIKE and _is_uneven(sample, others.index(axis))):
@@ -121,8 +158,16 @@ def guessed_axes(array: NDArray[Any], rx: int, tx: int, stacked: bool, ragged: b
             roles[axis] = SUBCARRIER if is_last else TIME
             if likeness[axis] < _ALIKE:
                 warnings.append(f"Axis {axis} is taken to be {roles[axis]}s, but could be paths or independent links.")
-    warning = " ".join([*warnings, _ADVICE]) if warnings else ""
-    return Axes(tuple(roles), guessed=len(others) > 1, warning=warning)
+    guessed = len(likeness) > 1
+    if guessed:
+        names = "_".join(role for role, size in zip(roles, array.shape, strict=True) if size > 1)
+        warnings.append(f"The axes are guessed to be {names}.")
+    return Axes(tuple(roles), guessed, " ".join([*warnings, _ADVICE]) if warnings else "")
+
+
+def _is_resource_grid(shape: tuple[int, ...], rx: int, tx: int) -> bool:
+    """Whether whole resource blocks and whole slots come before the antennas."""
+    return (rx, tx) == (2, 3) and shape[0] % BLOCK_SUBCARRIERS == 0 and shape[1] % _SLOT_SYMBOLS == 0
 
 
 def _part_axis(array: NDArray[Any], others: list[int]) -> int | None:
@@ -174,3 +219,12 @@ def _is_uneven(sample: NDArray[np.complex128], axis: int) -> bool:
     profile = (powers / powers.sum(1, keepdims=True)).sum(0)
     profile = profile[profile > 0]
     return len(profile) > 1 and bool(profile.max() > _UNEVEN * profile.min())
+
+
+def _falls_off(sample: NDArray[np.complex128]) -> bool:
+    """Whether the powers of a ``sample`` (places, entries) fall from first to last."""
+    powers = (np.abs(sample) ** 2).sum(-1)
+    if powers.max() <= _UNEVEN * powers.min():
+        return False
+    ranks = powers.argsort().argsort()
+    return bool(np.corrcoef(ranks, np.arange(len(ranks)))[0, 1] < min(_FALLING, -_BY_CHANCE / (len(ranks) - 1) ** 0.5))

@@ -2,23 +2,21 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from kmtorch.core.checks import check_number
 from kmtorch.core.errors import InputError, naming
-from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import magnitude
 from kmtorch.io.array_files import SUFFIXES, ArrayFile, read_arrays
 from kmtorch.io.files import PathLike
-from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.channels import with_unit_power
+from kmtorch.wireless.files import tool_layouts
 from kmtorch.wireless.files.channel_axes import (
     LINK,
     PART,
@@ -28,12 +26,17 @@ from kmtorch.wireless.files.channel_axes import (
     TIME,
     TX,
     Axes,
+    Layout,
     antenna_axes,
     guessed_axes,
     named_axes,
 )
-from kmtorch.wireless.files.ray_traces import CARRIER, Traces, read_traces
-from kmtorch.wireless.files.sionna_files import baseband_gains, is_sionna, on_subcarriers
+from kmtorch.wireless.files.deepmimo_rays import has_rays, read_rays
+from kmtorch.wireless.files.path_delays import aligned, delays_key, on_subcarriers, rising_axis
+from kmtorch.wireless.files.ray_traces import CARRIER, read_traces
+from kmtorch.wireless.files.ray_traces import Traces as Traces
+from kmtorch.wireless.files.sionna_files import is_sionna, sionna
+from kmtorch.wireless.files.stacks import Stack as Stack
 from kmtorch.wireless.inputs import as_complex
 
 _VARIABLES = ("H", "channel", "channels")
@@ -49,67 +52,9 @@ _WORDS = {
 }
 
 
-@dataclass(frozen=True)
-class Stack:
-    """``matrices`` (links x subcarriers x steps, Nr, Nt), in that order.
-
-    Trials go through the links in turn, and start again when those run out. Each takes another of its link's
-    ``subcarriers`` and time ``steps``. ``description`` says what was found in the file, and ``guessed`` whether the
-    meaning of an axis was. ``sizes`` has each matrix's size before it was scaled.
-    """
-
-    matrices: Tensor
-    subcarriers: int = 1
-    steps: int = 1
-    description: str = ""
-    guessed: bool = False
-    sizes: Tensor | None = None
-
-    def __len__(self) -> int:
-        return len(self.matrices)
-
-    @property
-    def links(self) -> int:
-        """The number of independent channels."""
-        return len(self) // (self.subcarriers * self.steps)
-
-    def groups(self, streams: Streams) -> Tensor:
-        """Each trial's link (B,)."""
-        return streams.ids.cpu() % self.links
-
-    def draw(self, streams: Streams, rx: Array, tx: Array, blocks: int) -> list[Tensor]:
-        """The channels (B, Nr, Nt) of ``blocks`` time steps in a row. A plain stack steps from matrix to matrix."""
-        links = self.groups(streams)
-        if self.links == len(self):
-            rows = [(links + block) % len(self) for block in range(blocks)]
-        else:
-            starts = max(self.steps - blocks + 1, 1)
-            places = _spread(streams.ids.cpu() // self.links + links, self.subcarriers * starts)
-            first = (links * self.subcarriers + places // starts) * self.steps + places % starts
-            rows = [first + min(block, self.steps - 1) for block in range(blocks)]
-        return [self.matrices[each].to(streams.device, streams.dtype.to_complex()) for each in rows]
-
-    def wideband(self, streams: Streams, count: int) -> Tensor:
-        """The first ``count`` subcarriers (B, Nr, Nt, count) of each trial's link, at unit mean power together."""
-        links = self.groups(streams)
-        steps = _spread(streams.ids.cpu() // self.links + links, self.steps)
-        rows = (links[:, None] * self.subcarriers + torch.arange(count, device="cpu")) * self.steps + steps[:, None]
-        channels = self.matrices[rows]
-        if self.sizes is not None:
-            sizes = self.sizes[rows]
-            channels = channels * (sizes / sizes.square().mean(1, keepdim=True).sqrt())[..., None, None]
-        return channels.movedim(1, 3).to(streams.device, streams.dtype.to_complex())
-
-
-def _spread(turns: Tensor, count: int) -> Tensor:
-    """Places below ``count``. Successive turns lie far apart, and reach every place before any comes again."""
-    stride = next(step for step in range(max(round(0.618 * count), 1), 2 * count + 1) if math.gcd(step, count) == 1)
-    return turns % count * stride % count
-
-
 def read_channels(
     path: PathLike,
-    n_rx: int,
+    n_rx: int | None,
     n_tx: int,
     *,
     axes: tuple[Any, ...] | None = None,
@@ -120,77 +65,110 @@ def read_channels(
     """A file's channels, each scaled to unit mean power.
 
     Args:
+        n_rx: The receive antennas. With None, each one in the file is a link of its own: a pool of users.
         axes: A name for each axis of an array, or the numbers of its receive and transmit axes. The rest is guessed.
         carrier: In Hz, for ray traces (by default 60 GHz) and for Sionna's ``Paths.a``.
         variable: The array's name, or its path through structs, if the file leaves that open.
-        frequencies: The subcarriers, in Hz from the carrier, at which to sum Sionna's paths. By default the carrier.
+        frequencies: The subcarriers, in Hz from the carrier, at which to sum paths with delays. By default the carrier.
     """
     if Path(path).suffix.lower() not in SUFFIXES:
         check_number("carrier, in Hz,", CARRIER if carrier is None else carrier, 0, 1e13)
         return read_traces(Path(path), CARRIER if carrier is None else carrier)
     file = read_arrays(path)
+    if variable is None and has_rays(file):
+        return read_rays(file)
+    band = frequencies if frequencies is not None and len(frequencies) > 1 else ()
     if variable in (None, "a") and is_sionna(file):
         with naming(path):
-            array, found, form = baseband_gains(file, carrier)
-            found = _sionnas_axes(array.shape, found.roles, n_rx, n_tx, axes)
-            if frequencies is not None and len(frequencies) > 1:
-                array, found = on_subcarriers(file, array, found, frequencies)
+            layout = sionna(file, n_rx, n_tx, axes, carrier, bool(band))
     else:
-        form = _variable(file, variable)
-        array = file.get(form)
-        with naming(path):
-            array, found = _with_axes(array, n_rx, n_tx, axes, form in file.stacked, form in file.ragged)
+        layout = _layout(file, variable, n_rx, n_tx, axes)
         if carrier is not None:
-            warnings.warn(f"{path} holds no delays, so carrier is not used.", stacklevel=2)
-    if found.warning:
-        warnings.warn(f"{path}: {found.warning}", stacklevel=2)
+            warnings.warn(f"{path} holds channels at baseband, so carrier is not used.", stacklevel=2)
+    if layout.axes.warning:
+        warnings.warn(f"{path}: {layout.axes.warning}", stacklevel=2)
     with naming(path):
-        matrices = _without_zeros(_by_link(array, found.roles), path)
+        return _stack(on_subcarriers(layout, band, str(path)) if band else layout, n_rx is None, path)
+
+
+def _stack(layout: Layout, pooled: bool, path: PathLike) -> Stack:
+    roles = tuple(LINK if pooled and role == RX else role for role in layout.axes.roles)
+    matrices, in_use = _without_zeros(_by_link(layout.array, roles), path)
     links, subcarriers, steps = matrices.shape[:3]
-    layout = " x ".join(
-        f"{size:,} {_WORDS[role]}" for size, role in zip(array.shape, found.roles, strict=True) if size > 1
-    )
-    description = f"{form}: {layout}. That is {links:,} independent channel(s)"
-    sizes = magnitude(matrices.flatten(0, 2))
-    return Stack(with_unit_power(matrices.flatten(0, 2)), subcarriers, steps, description, found.guessed, sizes)
+    words = (f"{size:,} {_WORDS[role]}" for size, role in zip(layout.array.shape, roles, strict=True) if size > 1)
+    description = f"{layout.form}: {' x '.join(words)}. That is {links:,} independent channel(s)"
+    flat = matrices.flatten(0, 2)
+    return Stack(with_unit_power(flat), subcarriers, steps, description, layout.axes.guessed, magnitude(flat), in_use)
+
+
+def _layout(
+    file: ArrayFile, variable: str | None, n_rx: int | None, n_tx: int, stated: tuple[Any, ...] | None
+) -> Layout:
+    """That of a known tool, if the sizes bear it out and no axes are ``stated``."""
+    several = [] if variable or stated else tool_layouts.nyusim_keys(file)
+    key = several[0] if several else _variable(file, variable)
+    with naming(file.name):
+        known = (
+            tool_layouts.nyusim(file, several) if several else None if stated else tool_layouts.known_layout(file, key)
+        )
+        if known is not None:
+            _check_finite(known.array)
+            return _with_antennas(known, n_rx, n_tx)
+    array = file.get(key)
+    with naming(file.name):
+        _check_finite(array)
+        return _plain_layout(file, key, array, n_rx, n_tx, stated)
 
 
 def _variable(file: ArrayFile, stated: str | None) -> str:
     if stated is None and _DEEPMIMO_USERS in file.variables:
         return _DEEPMIMO_USERS
     try:
-        return file.key(*_VARIABLES, sole=True) if stated is None else file.key(stated)
+        if stated is not None:
+            return file.key(stated)
+        return file.find(*_VARIABLES) or file.find(*tool_layouts.VARIABLES) or file.key(*_VARIABLES, sole=True)
     except InputError as error:
         raise InputError(f"{str(error).removesuffix(' Keep one.')} Choose with channel_variable.") from None
 
 
-def _sionnas_axes(
-    shape: tuple[int, ...], usual: tuple[str, ...], n_rx: int, n_tx: int, stated: tuple[Any, ...] | None
-) -> Axes:
-    """The ``usual`` roles, unless others are stated or the sizes need others, as when many receivers are one side."""
-    if stated and isinstance(stated[0], str):
-        return named_axes(shape, n_rx, n_tx, stated)
-    if not stated and (shape[usual.index(RX)], shape[usual.index(TX)]) == (n_rx, n_tx):
-        return Axes(usual)
-    paths = usual.index(PATH)
-    roles = [LINK] * paths + list(usual[paths:])
-    rx, tx = antenna_axes(shape[:paths], n_rx, n_tx, stated, first=0)
-    roles[rx], roles[tx] = RX, TX
-    return Axes(tuple(roles), guessed=not stated)
-
-
-def _with_axes(
-    array: NDArray[Any], n_rx: int, n_tx: int, stated: tuple[Any, ...] | None, stacked: bool, ragged: bool
-) -> tuple[NDArray[Any], Axes]:
+def _check_finite(array: NDArray[Any]) -> None:
     if array.size == 0 or not np.isfinite(array).all():
         place = np.argwhere(~np.isfinite(array))[:1].tolist()
         raise InputError(f"H{place[0]} is not finite." if place else "the array is empty.")
+
+
+def _with_antennas(known: Layout, n_rx: int | None, n_tx: int) -> Layout:
+    """A tool's layout must have these antennas. Its links may be the receivers, as the users of a multicast are."""
+    shape, roles = known.array.shape, known.axes.roles
+    rx, tx = shape[roles.index(RX)], shape[roles.index(TX)]
+    if tx == n_tx and n_rx in (None, rx):
+        return known
+    if (shape[0], rx, tx) == (n_rx, 1, n_tx):
+        return replace(known, axes=Axes((RX, *roles[1:])))
+    raise InputError(
+        f"as {known.form}, it has {rx} receive and {tx} transmit antennas, and not {n_rx or 'any'} and {n_tx}. "
+        "Set those counts, or name its axes with channel_axes."
+    )
+
+
+def _plain_layout(
+    file: ArrayFile, key: str, array: NDArray[Any], n_rx: int | None, n_tx: int, stated: tuple[Any, ...] | None
+) -> Layout:
+    """With the axes that are ``stated``, and guesses for the rest."""
+    name = delays_key(file, key)
+    given = None if name is None else file.variables[name]
     if stated and isinstance(stated[0], str):
-        return array, named_axes(array.shape, n_rx, n_tx, stated)
-    if min(n_rx, n_tx) == 1 and 1 not in array.shape:
+        axes = named_axes(array.shape, n_rx, n_tx, stated)
+        antennas = tuple(axis for axis, role in enumerate(axes.roles) if role in (RX, TX))
+        return Layout(array, axes, key, None if given is None else aligned(given, array.shape, antennas))
+    stacked = key in file.stacked
+    while array.shape[stacked:].count(1) < (n_rx or 1, n_tx).count(1):
         array = array[..., None]  # A single antenna need have no axis in the file.
-    rx, tx = antenna_axes(array.shape, n_rx, n_tx, stated, first=int(stacked))  # Cells never count antennas.
-    return array, guessed_axes(array, rx, tx, stacked, ragged)
+    antennas = antenna_axes(array.shape, n_rx or 1, n_tx, stated, first=int(stacked))  # Cells never count antennas.
+    delays = None if given is None else aligned(given, array.shape, antennas)
+    paths = None if delays is None else rising_axis(delays, antennas)
+    axes = guessed_axes(array, *antennas, stacked=stacked, ragged=key in file.ragged, pooled=n_rx is None, paths=paths)
+    return Layout(array, axes, key, delays)
 
 
 def _by_link(array: NDArray[Any], roles: tuple[str, ...]) -> Tensor:
@@ -203,8 +181,11 @@ def _by_link(array: NDArray[Any], roles: tuple[str, ...]) -> Tensor:
     return as_complex("H", whole.reshape(-1, *sizes[-2:]), "B, Nr, Nt").view(sizes[2:])
 
 
-def _without_zeros(matrices: Tensor, path: PathLike) -> Tensor:
-    """Leave out subcarriers and steps that no link has, and then the links that lack any of the rest."""
+def _without_zeros(matrices: Tensor, path: PathLike) -> tuple[Tensor, Tensor]:
+    """Leave out subcarriers and steps that no link has, and then the links that lack any of the rest.
+
+    Also returns the mask of the subcarriers that are kept.
+    """
     lit = matrices.flatten(3).ne(0).any(3)
     if not lit.any():
         raise InputError("it holds no channel that is not zero.")
@@ -217,4 +198,4 @@ def _without_zeros(matrices: Tensor, path: PathLike) -> Tensor:
             f"{path}: {int((~links).sum())} of {len(links)} channels are zero, wholly or in part, and are left out."
         )
         warnings.warn(message, stacklevel=3)
-    return matrices if lit.all() else matrices[links][:, subcarriers][:, :, steps]
+    return matrices if lit.all() else matrices[links][:, subcarriers][:, :, steps], subcarriers

@@ -161,7 +161,8 @@ def _complete(job: Job) -> _Report:
     note = f"Completed {batch} channel(s) of {n_rx} x {n_tx}; noise variance {found.noise_var.median():.4g}"
     if noise is None:
         note += " (estimated)"
-    return {"channel": found.channel, "rank": found.rank, "noise_var": found.noise_var, **found.details}, note
+    results, note = _estimate(found, note)
+    return results | {"rank": found.rank}, note
 
 
 @dataclass(frozen=True)
@@ -302,29 +303,50 @@ def _retrieve(job: Job) -> _Report:
 
 
 def _has_beam_matrix(file: ArrayFile, letter: str) -> bool:
-    """Whether the variable ``F`` or ``W`` holds beams, and not, say, a carrier or a list of frequencies ``f``."""
+    """Whether ``F``, ``W`` or ``X`` holds beams, and not, say, a carrier or a list of frequencies ``f``."""
     name = file.find(letter)
     array = None if name is None else file.variables[name]
     return array is not None and array.size > 1 and (name == letter or array.squeeze().ndim > 1)
 
 
 def _pilot_beams(job: Job, name: str, letter: str, bits: int) -> NDArray[Any] | None:
-    """One beam in each row. ``F`` and ``W`` have one in each column, as in Y = W^H H F."""
+    """One beam in each row. ``F``, ``W`` and ``X`` have one in each column, as in Y = W^H H F."""
     if _has_beam_matrix(job.file, letter):
         return job.file.get(letter).T
     beams = _beams(job, name, bits)
     return beams / math.sqrt(beams.shape[-1]) if beams is not None and job.file.find(f"{name}_codes") else beams
 
 
+def _is_digital(job: Job, precoders: NDArray[Any] | None, samples: NDArray[Any]) -> bool:
+    """Whether the rows of samples that came without combiners are antennas, and not a batch of single ones."""
+    if _has_beam_matrix(job.file, "X"):
+        return True
+    has_rows = precoders is not None and samples.ndim > 1 and len(samples) > 1 and samples.shape[1] == len(precoders)
+    if not (has_rows and _has_beam_matrix(job.file, "F")) or job.batch_axis is not None:
+        return False
+    taken, other = ("the antennas of a digital receiver, as in Y = H F", "a batch of single antennas")
+    if not job.file.matlab:  # NumPy users put a batch first.
+        taken, other = other, taken
+    advice = f"For {other}, set every_pair={'false' if job.file.matlab else 'true'}."
+    warnings.warn(f"{job.file.name} has no W, so the rows of Y are taken as {taken}. {advice}", stacklevel=3)
+    return job.file.matlab
+
+
 def _from_pilots(job: Job) -> _Report:
     bits = job.setting("phase_bits", 2)
     check_integer("phase_bits", bits, 1, 16)
     noise, every_pair, shapes = job.setting("noise_var"), job.setting("every_pair"), job.shapes()
+    band = {name: job.setting(name) for name in ("frequencies", "carrier")}
     job.check_method("pilots", pilots.METHODS)
-    precoders, combiners = _pilot_beams(job, "precoder", "F", bits), _pilot_beams(job, "combiner", "W", bits)
-    if every_pair is None and all(_has_beam_matrix(job.file, letter) for letter in "FW"):
-        every_pair = True
+    sent = "X" if _has_beam_matrix(job.file, "X") else "F"
+    precoders, combiners = _pilot_beams(job, "precoder", sent, bits), _pilot_beams(job, "combiner", "W", bits)
+    if sent == "X" and _has_beam_matrix(job.file, "F"):
+        precoders = _precoded(job.file)
     samples = job.file.get(*_SAMPLES)
+    if every_pair is None and combiners is None:
+        every_pair = _is_digital(job, precoders, samples)
+    elif every_pair is None and _has_beam_matrix(job.file, sent) and _has_beam_matrix(job.file, "W"):
+        every_pair = True
     job.last = job.batch_axis == "last"
     if job.last:
         samples = np.moveaxis(samples, -1, 0)
@@ -335,14 +357,35 @@ def _from_pilots(job: Job) -> _Report:
         if job.file.matlab and not laid_out.single and job.batch_axis is None:
             raise InputError("the samples seem to have a batch first. Confirm that with the option batch-axis first.")
         noise = noise.ravel() if isinstance(noise, np.ndarray) else noise
-        found = pilots.estimate_from_pilots(
-            laid_out.precoders, laid_out.combiners, laid_out.samples, noise, job.method, **shapes, **job.options
-        )
+        settings = shapes | {"every_pair": laid_out.every_pair} | (band if band["frequencies"] is not None else {})
+        f, w, y = laid_out[:3]
+        found = pilots.estimate_from_pilots(f, w, y, noise, job.method, **settings, **job.options)
     job.single = laid_out.single
-    batch, count = laid_out.samples.shape[:2]
+    count = math.prod(laid_out.samples.shape[1 : 2 + laid_out.every_pair])
     sizes = " x ".join(map(str, found.channel.shape[1:]))
-    note = f"Estimated {batch} channel(s) of {sizes} from {count} pilots; noise variance {found.noise_var.median():.4g}"
-    return {"channel": found.channel, "noise_var": found.noise_var, **found.details}, note
+    note = f"Estimated {len(found.channel)} channel(s) of {sizes} from {count} pilots"
+    return _estimate(found, f"{note}; noise variance {found.noise_var.median():.4g}")
+
+
+def _precoded(file: ArrayFile) -> NDArray[Any]:
+    """The beams of Y = H F X, one in each row."""
+    precoder, symbols = file.get("F"), file.get("X")
+    if precoder.ndim != 2 or symbols.ndim != 2 or precoder.shape[1] != len(symbols):
+        raise InputError(
+            f"{file.name} holds F {precoder.shape} and X {symbols.shape}, which do not multiply as in Y = H F X. "
+            "Keep the one that was sent."
+        )
+    return (precoder @ symbols).T
+
+
+def _estimate(found: completion.CompletionResult | pilots.PilotResult, note: str) -> _Report:
+    """With the error that the method expects, if it tells one."""
+    results = {"channel": found.channel, "noise_var": found.noise_var, **found.details}
+    if found.variance is None or len(found.channel) == 0:
+        return results, note
+    power = found.channel.abs().double().square().flatten(1).mean(1) + found.variance
+    expected = 10 * (found.variance / power).nan_to_num(1).mean().log10()
+    return results | {"variance": found.variance}, f"{note}; expected NMSE {expected:.1f} dB"
 
 
 def _design(job: Job) -> _Report:
@@ -372,7 +415,7 @@ def _task_for(file: ArrayFile) -> Callable[[Job], _Report]:
         raise InputError(f"{file.name} holds both samples and readings. Keep one.")
     if has_readings:
         return _retrieve
-    has_beams = any(file.find(name) for name in _BEAMS) or any(_has_beam_matrix(file, letter) for letter in "FW")
+    has_beams = any(file.find(name) for name in _BEAMS) or any(_has_beam_matrix(file, letter) for letter in "FWX")
     if has_samples and has_beams:
         return _from_pilots
     if has_samples:

@@ -1,4 +1,4 @@
-"""NIST Q-D ray traces."""
+"""Rays, and the NIST Q-D files of them."""
 
 import json
 import math
@@ -30,33 +30,78 @@ CARRIER = 60e9  # Hz, that of the traces which NIST publishes.
 class Traces:
     """Rays: ``gains`` (snapshots, P), ``angles`` (snapshots, 4, P), and the ``last`` snapshot of each one's link.
 
-    A trial takes a random snapshot, and turns each array to a random azimuth.
+    A trial takes a random snapshot. If the arrays are ``turned``, it turns each to a random azimuth; and otherwise the
+    snapshots are the places of one site. The gains and the ``delays`` (snapshots, P), in seconds, are relative to the
+    strongest and to the first ray. ``levels`` (snapshots,) has the strongest one's power in dB.
     """
 
     gains: Tensor
     angles: Tensor
     last: Tensor
     description: str = ""
+    delays: Tensor | None = None
+    levels: Tensor | None = None
+    turned: bool = True
+
+    @classmethod
+    def of(cls, snapshots: list[np.ndarray], last: list[int], carrier: float, description: str) -> "Traces":
+        """From a table (fields, rays) for each snapshot. Its phases lack that of the ``carrier``, unless it is 0."""
+        fields = torch.from_numpy(_padded([table[:, np.argsort(-table[_GAIN])[:_MAX_PATHS]] for table in snapshots]))
+        delay, level, phase = fields[:, :3].unbind(1)
+        gains = 10 ** ((level - level[:, :1]) / 20) * phasor(phase - 2 * math.pi * carrier * delay)
+        delays = (delay - delay.masked_fill(level.isinf(), torch.inf).amin(1, keepdim=True)).clamp_min(0)
+        return cls(gains, fields[:, 3:].deg2rad(), torch.tensor(last, device="cpu"), description, delays, level[:, 0])
+
+    @property
+    def links(self) -> int:
+        """The number of snapshots, which count as independent."""
+        return len(self.last)
 
     def groups(self, streams: Streams) -> Tensor:
         """The snapshot (B,) that ``draw`` starts from with these streams."""
-        return streams.integers(len(self.last)).cpu()
+        return streams.integers(self.links).cpu()
+
+    def _turns(self, streams: Streams) -> Tensor:
+        """Of the receiver and the transmitter (B, 2, 1)."""
+        return streams.uniform(2, 1, high=2 * math.pi) * self.turned
+
+    def _paths(self, rows: Tensor, turns: Tensor, rx: Array, tx: Array) -> Paths:
+        gains = self.gains[rows].to(turns.device, turns.dtype.to_complex())
+        rx_azimuth, rx_zenith, tx_azimuth, tx_zenith = self.angles[rows].to(turns).unbind(1)
+        arrivals = rx.frequencies(rx_azimuth + turns[:, 0], rx_zenith)
+        departures = tx.frequencies(tx_azimuth + turns[:, 1], tx_zenith)
+        return Paths(gains, energy(gains), arrivals, departures)
 
     def draw(self, streams: Streams, rx: Array, tx: Array, blocks: int) -> list[Tensor]:
         """The channels (B, Nr, Nt) of ``blocks`` snapshots in a row. A link stays at its last snapshot."""
-        first = self.groups(streams)
-        turns = streams.uniform(2, 1, high=2 * math.pi)
-        rx_turn, tx_turn = turns.unbind(1)
-        channels = []
-        for block in range(blocks):
-            rows = (first + block).minimum(self.last[first])
-            gains = self.gains[rows].to(turns.device, turns.dtype.to_complex())
-            rx_azimuth, rx_zenith, tx_azimuth, tx_zenith = self.angles[rows].to(turns).unbind(1)
-            arrivals = rx.frequencies(rx_azimuth + rx_turn, rx_zenith)
-            departures = tx.frequencies(tx_azimuth + tx_turn, tx_zenith)
-            paths = Paths(gains, energy(gains), arrivals, departures)
-            channels.append(with_unit_power(paths.channel(rx, tx)))
-        return channels
+        first, turns = self.groups(streams), self._turns(streams)
+        rows = [(first + block).minimum(self.last[first]) for block in range(blocks)]
+        return [with_unit_power(self._paths(each, turns, rx, tx).channel(rx, tx)) for each in rows]
+
+    def wideband(
+        self, streams: Streams, rx: Array, tx: Array, frequencies: tuple[float, ...], carrier: float | None
+    ) -> Tensor:
+        """The channels (B, Nr, Nt, K) at ``frequencies`` in Hz, at unit mean power. A ``carrier`` gives squint."""
+        rows, turns = self.groups(streams), self._turns(streams)
+        paths = self._paths(rows, turns, rx, tx)
+        delays = torch.zeros_like(paths.powers) if self.delays is None else self.delays[rows].to(turns)
+        channels = paths.wideband(rx, tx, delays, turns.new_tensor(frequencies), carrier)
+        return with_unit_power(channels.flatten(2)).view_as(channels)
+
+    def users(self, links: Tensor, streams: Streams, tx: Array, path_loss: bool) -> Tensor:
+        """The channels (B, K, Nt) of the snapshots ``links`` (B, K), as users with one antenna each.
+
+        With their ``path_loss``, the rays of the median snapshot have unit power together.
+        """
+        one, rows = Array((1,)), links.flatten()
+        turns = self._turns(streams).repeat_interleave(links.shape[1], 0)
+        channels = self._paths(rows, turns, one, tx).channel(one, tx)
+        if path_loss and self.levels is not None:
+            median = (self.levels + 10 * energy(self.gains, 1).log10()).median()
+            channels = channels * (10 ** ((self.levels[rows] - median) / 20)).to(turns)[:, None, None]
+        else:
+            channels = with_unit_power(channels)
+        return channels.view(*links.shape, tx.size)
 
 
 def read_traces(path: Path, carrier: float) -> Traces:
@@ -71,12 +116,8 @@ def read_traces(path: Path, carrier: float) -> Traces:
         last += [len(snapshots) - 1] * len(own)
     if not snapshots:
         raise InputError(f"{name} holds no rays.")
-    fields = torch.from_numpy(_padded(snapshots))
-    delay, level, phase = fields[:, :3].unbind(1)
-    amplitudes = 10 ** ((level - level[:, :1]) / 20)  # Relative to the strongest ray.
-    gains = amplitudes * phasor(phase - 2 * math.pi * carrier * delay)
     description = f"a ray trace of {len(set(last)):,} link(s) in {len(last):,} snapshots, at {carrier / 1e9:g} GHz"
-    return Traces(gains, fields[:, 3:].deg2rad(), torch.tensor(last, device="cpu"), description)
+    return Traces.of(snapshots, last, carrier, description)
 
 
 def _links(text: str, name: str) -> list[tuple[int, Any]]:
@@ -102,7 +143,7 @@ def _links(text: str, name: str) -> list[tuple[int, Any]]:
 
 
 def _snapshots(link: Any) -> list[np.ndarray]:
-    """A table (fields, rays) for each time at which the link has rays, with the strongest first."""
+    """A table (fields, rays) for each time at which the link has rays."""
     link = {key.upper().replace("_", ""): value for key, value in link.items()} if isinstance(link, dict) else {}
     for field in _FIELDS:
         if field.upper() not in link:
@@ -114,9 +155,14 @@ def _snapshots(link: Any) -> list[np.ndarray]:
             tables.append(np.array(rows, float).reshape(len(_FIELDS), -1))
     except (TypeError, ValueError, OverflowError):
         raise InputError("its fields must be numbers, as [time][path] of one shape.") from None
-    if not all((np.abs(table) < _MAX_VALUE).all() for table in tables):
+    for table in tables:
+        check_rays(table)
+    return [table for table in tables if table.size]
+
+
+def check_rays(table: np.ndarray) -> None:
+    if not (np.abs(table) < _MAX_VALUE).all():
         raise InputError("a value is missing, or is not a finite number below 1e9.")
-    return [table[:, np.argsort(-table[_GAIN])[:_MAX_PATHS]] for table in tables if table.size]
 
 
 def _padded(snapshots: list[np.ndarray]) -> np.ndarray:

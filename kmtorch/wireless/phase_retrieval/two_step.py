@@ -18,6 +18,7 @@ from kmtorch.wireless.phase_retrieval.paths import PathModel
 from kmtorch.wireless.phase_retrieval.phaselift import phaselift
 from kmtorch.wireless.phase_retrieval.probes import Problem, with_magnitudes
 from kmtorch.wireless.priors.pursuit import pursue_pairs
+from kmtorch.wireless.priors.sensing import Pairs
 
 _LEAST_NOISE = 1e-20  # Not tuned: a floor that only keeps a division from being by zero.
 
@@ -55,8 +56,10 @@ def pursue(problem: Problem, samples: Tensor, paths: int = 12) -> Tensor:
     check_integer("paths", paths, 1, 256)
     count = max(1, min(paths, len(problem.probes) // _PROBES_PER_PATH))
     if not problem.uniform:
-        terms = problem.probes.precoders, problem.probes.combiners, samples[..., None], problem.weights
-        return pursue_pairs(*terms, 0 * problem.weights[:, 0], problem.rx, problem.tx, count)[0].flatten(1)
+        weights = problem.weights
+        sensing = Pairs(problem.probes.combiners.conj() * weights[..., None], problem.probes.precoders)
+        terms = sensing, (samples * weights)[..., None], weights.sum(1), 0 * weights[:, 0]
+        return pursue_pairs(*terms, problem.rx, problem.tx, count)[0].flatten(1)
     model = PathModel(problem)
     residual = samples
     matches = []

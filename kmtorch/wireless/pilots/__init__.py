@@ -10,22 +10,30 @@ from torch import Tensor
 from kmtorch.core.batching import State, in_chunks
 from kmtorch.core.errors import InputError
 from kmtorch.core.methods import MethodTable
-from kmtorch.core.tensors import energy, magnitude, scaled
+from kmtorch.core.tensors import magnitude, scaled
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.inputs import as_complex, non_negative
 from kmtorch.wireless.pilots import auto, baselines
-from kmtorch.wireless.pilots.problem import Problem
-from kmtorch.wireless.priors.spectra import MAX_SAMPLES, WORKING_SQUARES
+from kmtorch.wireless.pilots.sounding import MAX_PILOTS as MAX_PILOTS
+from kmtorch.wireless.pilots.sounding import MAX_SUBCARRIERS as MAX_SUBCARRIERS
+from kmtorch.wireless.pilots.sounding import Sounding, checked_band
+from kmtorch.wireless.priors.observed import Observed, mean_covariances
+from kmtorch.wireless.priors.sensing import Grid
+from kmtorch.wireless.priors.spectra import WORKING_SQUARES
 
 __all__ = ["METHODS", "PilotResult", "estimate_from_pilots"]
 
 METHODS: MethodTable[Callable[..., State]] = MethodTable(
     "pilots",
-    {"auto": auto.auto, "least_squares": baselines.least_squares, "lmmse": baselines.lmmse, "somp": baselines.somp},
+    {
+        "auto": auto.auto,
+        "least_squares": baselines.least_squares,
+        "lmmse": baselines.lmmse,
+        "somp": baselines.somp,
+        "nomp": baselines.nomp,
+    },
 )
 
-MAX_PILOTS = MAX_SAMPLES
-MAX_SUBCARRIERS = 1024
 _NOISE_RANGE = (1e-8, 1e6)  # For samples of unit power.
 
 
@@ -36,7 +44,9 @@ class PilotResult:
     Attributes:
         channel: The estimates (B, Nr, Nt), or (B, Nr, Nt, subcarriers).
         noise_var: The noise's variance (B,), as given, or as ``auto`` estimated it. It is 0 if neither.
-        details: What else the method found: ``somp`` gives its number of ``paths`` (B,).
+        details: What else the method found. ``somp`` and ``nomp`` give their number of ``paths`` (B,). ``auto`` gives
+            the weights (B, 7) of its ``priors``: silence, diffuse, delays, spectra, paths, near field and squint.
+        variance: The squared error (B,) that ``auto`` expects of an entry: the mean posterior variance.
 
     Example:
         >>> import torch
@@ -49,6 +59,7 @@ class PilotResult:
     channel: Tensor
     noise_var: Tensor
     details: State = field(default_factory=dict)
+    variance: Tensor | None = None
 
 
 def estimate_from_pilots(
@@ -60,6 +71,9 @@ def estimate_from_pilots(
     *,
     rx_shape: Any = None,
     tx_shape: Any = None,
+    every_pair: bool = False,
+    frequencies: Any = None,
+    carrier: float | None = None,
     **options: Any,
 ) -> PilotResult:
     """Estimate B channels H from the complex samples y_m = w_m^H H f_m + noise of M pilots.
@@ -67,21 +81,28 @@ def estimate_from_pilots(
     Args:
         precoders: The beams f (M, Nt), which the batch and the subcarriers share.
         combiners: The beams w (M, Nr).
-        samples: (B, M), or (B, M, subcarriers) for evenly spaced subcarriers. They may have any scale.
+        samples: (B, M), or (B, M, subcarriers), at any scale. A subcarrier with only zeros is a null, and stays zero.
         noise_var: The variance of the noise in a sample: a number, or (B,). With None, ``auto`` estimates it.
         method: One of these.
 
-            - ``auto``: a Gaussian prior whose spectra are learned from the samples. All subcarriers share the
-              directions, and all pilots the delays.
+            - ``auto``: the estimates under several priors, averaged by the evidence for each. They are: no signal,
+              paths from anywhere, learned spectra of direction and delay, and a few plane, spherical or squinting
+              paths.
             - ``least_squares``: the fit of least norm, on each subcarrier.
             - ``lmmse``: the best linear estimate for paths from anywhere, on each subcarrier.
             - ``somp``: simultaneous orthogonal matching pursuit on a grid of directions. Option: ``max_paths``.
+            - ``nomp``: Newtonised OMP, off the grid, in direction and delay. Options: ``false_alarms``, ``max_paths``.
         rx_shape: The receive array: (rows, columns) or an ``Array``. None is a line.
         tx_shape: The transmit array, likewise.
+        every_pair: The samples are Y = W^H H F: (B, combiners, precoders), or with subcarriers last. A digital receiver
+            has the combiners None. A list of pilots that has this structure is found by itself.
+        frequencies: Each subcarrier's distance from the carrier, in any unit. None means evenly spaced.
+        carrier: In that unit. With it, ``auto`` and ``nomp`` know the beam squint of arrays spaced for this carrier.
         options: The method's own options.
 
     Returns:
-        A ``PilotResult``: the ``channel`` (B, Nr, Nt) or (B, Nr, Nt, subcarriers), the ``noise_var`` and ``details``.
+        A ``PilotResult``: the ``channel`` (B, Nr, Nt) or (B, Nr, Nt, subcarriers), the ``noise_var``,
+        ``details`` and the posterior ``variance``.
 
     Example:
         >>> import torch
@@ -94,50 +115,64 @@ def estimate_from_pilots(
         True
     """
     estimator = METHODS.find(method, options)
-    given = as_complex("samples", samples, "B, M", "B, M, K")
-    Y = given if given.dim() == 3 else given[..., None]
+    shapes = ("B, Mr, Mt", "B, Mr, Mt, K") if every_pair else ("B, M", "B, M, K")
+    given = as_complex("samples", samples, *shapes)
+    is_wideband = given.dim() == 3 + every_pair
+    Y = given if is_wideband else given[..., None]
+    if every_pair and combiners is None:
+        combiners = torch.eye(Y.shape[1], dtype=Y.dtype, device=Y.device)
     f = as_complex("precoders", precoders, "M, Nt", like=Y)
     w = as_complex("combiners", combiners, "M, Nr", like=Y)
-    _check_sizes(f, w, Y)
+    _check_sizes(f, w, Y.shape[1:-1])
     rx, tx = Array.of("rx_shape", rx_shape, w.shape[1]), Array.of("tx_shape", tx_shape, f.shape[1])
-    noise = non_negative(
-        "noise_var", 0 if noise_var is None else noise_var, (len(Y),), Y.new_empty(0).to(torch.complex128)
-    )
+    in_double = Y.new_empty(0, dtype=torch.complex128)  # A variance can be out of range where its samples are not.
+    noise = non_negative("noise_var", 0 if noise_var is None else noise_var, (len(Y),), in_double)
 
-    f_size, w_size = magnitude(f[None]), magnitude(w[None])
-    f, w = scaled(f, 1 / f_size), scaled(w, 1 / w_size)
-    pair_size = (energy(f, 1) * energy(w, 1)).mean().sqrt()
-    if pair_size == 0:
-        raise InputError("every pilot has a precoder or a combiner of zeros.")
+    Y = Y.flatten(1, -2)
+    band, used = checked_band(frequencies, carrier, Y)
+    sounding = Sounding.of(f, w, Y[..., used], every_pair)
+    if noise_var is None and sounding.spare_noise is not None:
+        noise = noise_var = sounding.spare_noise
+    basis = sounding.sensing.eigenbasis(*mean_covariances(rx, tx, in_double))
 
     def solve(Y: Tensor, noise: Tensor) -> State:
         scale = magnitude(Y)
         unit_noise = (noise / scale / scale).clamp(*_NOISE_RANGE).to(scale)
         unit_samples = scaled(Y, 1 / scale[:, None, None])
-        problem = Problem(
-            scaled(f, 1 / pair_size)[None], w[None], unit_samples, unit_noise, noise_var is not None, rx, tx
+        count = torch.full_like(scale, Y[0].numel())
+        observed = Observed(
+            unit_samples, unit_noise, noise_var is not None, count, sounding.sensing, basis, rx, tx, band
         )
-        found = estimator(problem, **options)
+        found = estimator(observed, **options)
         learned = found.pop("noise_var", None)
         found["noise_var"] = noise if learned is None or noise_var is not None else learned * scale.double().square()
-        found["channel"] = scaled(found["channel"], (scale / pair_size / f_size / w_size)[:, None, None, None])
+        found["channel"] = scaled(found["channel"], (scale / sounding.gain)[:, None, None, None])
+        if "variance" in found:
+            found["variance"] = found["variance"] * (scale / sounding.gain).square()
         return found
 
-    _, pilots, subcarriers = Y.shape
-    if len(Y) == 0:
-        found = {"channel": Y.new_zeros(0, rx.size, tx.size, subcarriers), "noise_var": noise}
-    else:
-        of_atoms = 16 * subcarriers * len(rx.atoms(Y)) * (pilots + len(tx.atoms(Y)))
-        found = in_chunks(solve, {"Y": Y, "noise": noise}, WORKING_SQUARES * (pilots**2 + subcarriers**2) + of_atoms)
+    found = {"channel": Y.new_zeros(0, rx.size, tx.size, len(used)), "noise_var": noise}
+    if len(Y):
+        found = in_chunks(solve, {"Y": sounding.samples, "noise": noise}, _working_bytes(sounding, rx, tx))
     channel = found.pop("channel")
-    return PilotResult(channel if given.dim() == 3 else channel[..., 0], found.pop("noise_var"), found)
+    if len(used) < Y.shape[2]:
+        channel = channel.new_zeros(*channel.shape[:3], Y.shape[2]).index_copy_(3, used, channel)
+    noise, variance = found.pop("noise_var"), found.pop("variance", None)
+    return PilotResult(channel if is_wideband else channel[..., 0], noise, found, variance)
 
 
-def _check_sizes(precoders: Tensor, combiners: Tensor, samples: Tensor) -> None:
-    _, pilots, subcarriers = samples.shape
-    if not len(precoders) == len(combiners) == pilots:
-        counts = f"{len(precoders)} precoders, {len(combiners)} combiners and {pilots} samples of each channel"
+def _check_sizes(precoders: Tensor, combiners: Tensor, pilots: tuple[int, ...]) -> None:
+    """``pilots`` are the samples' axes between the batch and the subcarriers."""
+    if (len(combiners), len(precoders)) != (pilots[0], pilots[-1]):
+        count = " x ".join(map(str, pilots))
+        counts = f"{len(precoders)} precoders, {len(combiners)} combiners and {count} samples of each channel"
         raise InputError(f"each pilot needs a beam on each side and a sample, but there are {counts}.")
-    if pilots > MAX_PILOTS or subcarriers > MAX_SUBCARRIERS:
-        limits = f"{MAX_PILOTS:,} pilots and {MAX_SUBCARRIERS:,} subcarriers"
-        raise InputError(f"the limits are {limits}; this is {pilots:,} and {subcarriers:,}.")
+
+
+def _working_bytes(sounding: Sounding, rx: Array, tx: Array) -> int:
+    """About what one member needs."""
+    _, pilots, subcarriers = sounding.samples.shape
+    sides = [beams.shape[1] for beams in (sounding.sensing.rx_beams, sounding.sensing.tx_beams)]
+    squares = sum(side**2 for side in sides) + pilots * subcarriers if isinstance(sounding.sensing, Grid) else pilots**2
+    of_atoms = 16 * subcarriers * len(rx.atoms(sounding.samples)) * len(tx.atoms(sounding.samples))
+    return WORKING_SQUARES * (squares + subcarriers**2) + of_atoms

@@ -1,57 +1,60 @@
-"""The usual estimators for pilots."""
+"""The usual estimators from complex samples."""
 
-import torch
+from dataclasses import replace
+
 from torch import Tensor
 
 from kmtorch.core.batching import State
-from kmtorch.core.checks import check_integer
+from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError
 from kmtorch.core.tensors import eye_like
-from kmtorch.solvers.decompositions import eigh
-from kmtorch.wireless.pilots.problem import Problem
+from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.priors import few_paths
+from kmtorch.wireless.priors.diffuse import linear_estimate
+from kmtorch.wireless.priors.observed import Observed
 from kmtorch.wireless.priors.pursuit import pursue_pairs
 
-_RANK_TOLERANCE = 1e-9  # Of the largest eigenvalue.
 
-
-def _linear(problem: Problem, rx_covariance: Tensor, tx_covariance: Tensor, ridge: Tensor) -> Tensor:
-    """The posterior mean (B, Nr, Nt, K) under that prior, with noise of variance ``ridge`` (B,), which may be 0."""
-    combiners, precoders = problem.combiners[0].to(torch.complex128), problem.precoders[0].to(torch.complex128)
-    left = rx_covariance.to(torch.complex128) @ combiners.T
-    right = precoders.conj() @ tx_covariance.to(torch.complex128).T
-    values, vectors = eigh((combiners.conj() @ left) * (precoders @ right.T))
-    gains = (values > _RANK_TOLERANCE * values[-1]) / (values + ridge[:, None]).clamp_min(1e-300)
-    coefficients = vectors @ (gains[..., None] * (vectors.mH @ problem.samples.to(torch.complex128)))
-    return ((left * coefficients.mT[:, :, None]) @ right).permute(0, 2, 3, 1).to(problem.samples.dtype)
-
-
-def _known_noise(problem: Problem, method: str) -> Tensor:
-    if not problem.noise_is_known:
+def _known_noise(observed: Observed, method: str) -> Tensor:
+    if not observed.noise_is_known:
         raise InputError(f"{method} needs noise_var.")
-    return problem.noise_var
+    return observed.noise_var
 
 
-def least_squares(problem: Problem) -> State:
+def least_squares(observed: Observed) -> State:
     """On each subcarrier, the channel of least norm among those that fit best."""
-    identities = [eye_like(problem.samples.new_empty(array.size, array.size)) for array in (problem.rx, problem.tx)]
-    return {"channel": _linear(problem, identities[0], identities[1], torch.zeros_like(problem.noise_var))}
+    if not observed.uniform:
+        rx, tx = Array((observed.rx.size,)), Array((observed.tx.size,))
+        identities = [eye_like(observed.samples.new_empty(array.size, array.size)) for array in (rx, tx)]
+        observed = replace(observed, rx=rx, tx=tx, basis=observed.sensing.eigenbasis(*identities))
+    return {"channel": linear_estimate(observed, 1 / observed.basis.values.clamp_min(1e-300))}
 
 
-def lmmse(problem: Problem) -> State:
+def lmmse(observed: Observed) -> State:
     """On each subcarrier, the best linear estimate for paths from any direction, at the samples' own power."""
-    noise = _known_noise(problem, "lmmse")
-    atoms = [array.atoms(problem.samples) for array in (problem.rx, problem.tx)]
-    rx_covariance, tx_covariance = (each.T @ each.conj() / len(each) for each in atoms)
-    rx_gains = ((problem.combiners.conj() @ rx_covariance) * problem.combiners).sum(2).real
-    tx_gains = ((problem.precoders.conj() @ tx_covariance) * problem.precoders).sum(2).real
-    ridge = (rx_gains * tx_gains).mean() * noise / (1 - noise).clamp_min(1e-3)
-    return {"channel": _linear(problem, rx_covariance, tx_covariance.conj(), ridge)}
+    noise = _known_noise(observed, "lmmse")[:, None]
+    values = observed.basis.values
+    gain = values.sum(1, keepdim=True) * observed.samples.shape[2] / observed.count[:, None]
+    ridge = gain * noise / (1 - noise).clamp_min(1e-3)
+    return {"channel": linear_estimate(observed, 1 / (values + ridge))}
 
 
-def somp(problem: Problem, *, max_paths: int = 128) -> State:
+def somp(observed: Observed, *, max_paths: int = 128) -> State:
     """Simultaneous orthogonal matching pursuit: all subcarriers share their pairs of directions."""
     check_integer("max_paths", max_paths, 1)
-    most = max(min(max_paths, problem.samples.shape[1] // 2), 1)
-    terms = problem.precoders, problem.combiners, problem.samples, problem.weights, _known_noise(problem, "somp")
-    channel, paths = pursue_pairs(*terms, problem.rx, problem.tx, most)
+    _, pilots, subcarriers = observed.samples.shape
+    most = max(min(max_paths, pilots // 2), 1)
+    terms = observed.sensing, observed.samples, observed.count / subcarriers, _known_noise(observed, "somp")
+    channel, paths = pursue_pairs(*terms, observed.rx, observed.tx, most)
+    return {"channel": channel, "paths": paths}
+
+
+def nomp(observed: Observed, *, false_alarms: float = 0.01, max_paths: int = few_paths.MOST_PATHS) -> State:
+    """Newtonised OMP. It adds paths while noise alone would give so strong a one less often than ``false_alarms``."""
+    check_number("false_alarms", false_alarms, 0, 1, positive=True)
+    check_integer("max_paths", max_paths, 1, 256)
+    _known_noise(observed, "nomp")
+    if not observed.uniform:
+        raise InputError("nomp needs uniform arrays. With positions or responses, use auto.")
+    channel, paths = few_paths.nomp(observed, false_alarms, max_paths)
     return {"channel": channel, "paths": paths}

@@ -1,1 +1,1 @@
-"""Priors on a channel that several estimators share: a few paths, or learned angular power spectra."""
+"""Priors on a channel that the estimators share, and the average of their estimates by the evidence for each."""

@@ -31,29 +31,57 @@ def ratio(achieved: Tensor, expected: Tensor, rate: float) -> Tensor:
 
 
 class Spectrum:
-    """For each of B members, a covariance (N, N) of unit mean power at first, made of the ``atoms`` (G, N)."""
+    """For each of B members, a covariance (N, N) of unit mean power at first, made of the ``atoms`` (G, N).
+
+    Attributes:
+        powers: (B, G), of the atoms.
+        determined: (B, G), how many independent samples the last update had of each atom, in effect.
+    """
 
     def __init__(self, atoms: Tensor, batch: int) -> None:
-        self.atoms = atoms.to(torch.complex128).resolve_conj()
+        self.atoms = atoms.resolve_conj()
         self._mean = self.atoms.T @ self.atoms.conj() / len(atoms)
         self.powers = self._mean.real.new_full((batch, len(atoms)), (1 - _FIRST_DIFFUSE) / len(atoms))
+        self.determined = torch.zeros_like(self.powers)
         self._diffuse = self.powers.new_full((batch, 1, 1), _FIRST_DIFFUSE)
         self._white = self.powers.new_full((batch, 1, 1), _FIRST_WHITE)
 
-    def covariance(self) -> Tensor:
-        of_atoms = (self.atoms.T * self.powers[:, None]) @ self.atoms.conj()
-        return of_atoms + self._diffuse * self._mean + self._white * eye_like(self._mean)
+    def scale(self, factor: Tensor) -> None:
+        """Multiply each member's covariance by its ``factor`` (B,)."""
+        factor = factor.to(self.powers)[:, None]
+        self.powers = self.powers * factor
+        self._diffuse = self._diffuse * factor[..., None]
+        self._white = self._white * factor[..., None]
 
-    def learn(self, achieved: Tensor, expected: Tensor, rate: float) -> None:
-        """The likelihood's gradient by the covariance is ``achieved`` - ``expected``, each (B, N, N)."""
+    def _parts(self, beams: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The atoms, the diffuse covariance and the white one, as the ``beams`` (P, M, N) see them."""
+        if beams is None:
+            return self.atoms, self._mean, eye_like(self._mean)
+        atoms = self.atoms @ beams.mT
+        return atoms, atoms.mT @ atoms.conj() / len(self.atoms), beams @ beams.mH
+
+    def covariance(self, beams: Tensor | None = None) -> Tensor:
+        """(B, N, N), or (B, M, M) as the ``beams`` (P, M, N) see it."""
+        if beams is not None and beams.shape[1] >= beams.shape[2]:
+            return beams @ self.covariance() @ beams.mH
+        atoms, mean, identity = self._parts(beams)
+        return (atoms.mT * self.powers[:, None]) @ atoms.conj() + self._diffuse * mean + self._white * identity
+
+    def learn(self, achieved: Tensor, expected: Tensor, rate: float, beams: Tensor | None = None) -> None:
+        """The likelihood's gradient by ``covariance(beams)`` is ``achieved`` - ``expected``."""
+        if beams is not None and beams.shape[1] >= beams.shape[2]:
+            return self.learn(beams.mH @ achieved @ beams, beams.mH @ expected @ beams, rate)
+        atoms, mean, identity = self._parts(beams)
         both = torch.stack([achieved, expected])
-        of_atoms = ((self.atoms.conj() @ both) * self.atoms).sum(3).real
-        of_diffuse = (both * self._mean.T).sum((2, 3), keepdim=True).real
-        of_white = both.diagonal(dim1=2, dim2=3).sum(2).real[..., None, None]
+        of_atoms = ((atoms.conj() @ both) * atoms).sum(3).real
+        of_diffuse = (both * mean.mT).sum((2, 3), keepdim=True).real
+        of_white = (both * identity.mT).sum((2, 3), keepdim=True).real
+        self.determined = self.powers * of_atoms[1]
         self.powers = self.powers * ratio(of_atoms[0], of_atoms[1], rate)
         total = self.powers.sum(1)[:, None, None]
         self._diffuse = (self._diffuse * ratio(of_diffuse[0], of_diffuse[1], rate)).maximum(_LEAST_DIFFUSE * total)
         self._white = (self._white * ratio(of_white[0], of_white[1], rate)).maximum(_LEAST_WHITE * total)
+        return None
 
 
 class ChannelPrior:
@@ -75,9 +103,7 @@ class ChannelPrior:
 
     def refresh(self) -> None:
         """Work out ``gram`` (B, M, M), the covariance of the samples without their noise."""
-        self._rx_covariance, self._tx_covariance = self.rx.covariance(), self.tx.covariance()
-        self._rx_gram = self.rx_beams @ self._rx_covariance @ self.rx_beams.mH
-        self._tx_gram = self.tx_beams @ self._tx_covariance @ self.tx_beams.mH
+        self._rx_gram, self._tx_gram = self.rx.covariance(self.rx_beams), self.tx.covariance(self.tx_beams)
         self.gram = self._rx_gram * self._tx_gram
 
     def precision(self, noise_var: Tensor) -> Tensor:
@@ -91,7 +117,7 @@ class ChannelPrior:
         sides = ((self.rx, self.rx_beams, self._tx_gram), (self.tx, self.tx_beams, self._rx_gram))
         for spectrum, beams, other_gram in sides:
             other = other_gram.conj()
-            spectrum.learn(beams.mH @ (achieved * other) @ beams, beams.mH @ (expected * other) @ beams, rate)
+            spectrum.learn(achieved * other, expected * other, rate, beams)
         self.refresh()
 
     def noise_ratio(self, achieved: Tensor, expected: Tensor, rate: float) -> Tensor:
@@ -101,26 +127,6 @@ class ChannelPrior:
 
     def channel(self, coefficients: Tensor) -> Tensor:
         """The posterior mean (B, Nr, Nt, K), from the precision times the samples (B, M, K)."""
-        left = self._rx_covariance @ self.rx_beams.mH * self._scale
-        right = self.tx_beams.conj() @ self._tx_covariance.conj()
+        left = self.rx.covariance() @ self.rx_beams.mH * self._scale
+        right = self.tx_beams.conj() @ self.tx.covariance().conj()
         return ((left[:, None] * coefficients.mT[:, :, None]) @ right[:, None]).permute(0, 2, 3, 1)
-
-
-def fit_samples(
-    prior: ChannelPrior, samples: Tensor, noise_var: Tensor, learn_noise: bool, rounds: int = 12
-) -> tuple[Tensor, Tensor]:
-    """The channel (B, Nr, Nt) for complex ``samples`` (B, M) of unit mean power, and the noise's variance (B,).
-
-    With ``learn_noise``, ``noise_var`` is only its least value.
-    """
-    samples = (samples * prior.weights)[..., None]
-    least = noise_var.double()
-    noise = least.clamp_min(0.1) if learn_noise else least
-    for _ in range(rounds):
-        precision = prior.precision(noise)
-        coefficients = precision @ samples
-        achieved = coefficients @ coefficients.mH
-        if learn_noise:
-            noise = (noise * prior.noise_ratio(achieved, precision, 1)).maximum(least)
-        prior.learn(achieved, precision, 0.7)
-    return prior.channel(prior.precision(noise) @ samples)[..., 0], noise

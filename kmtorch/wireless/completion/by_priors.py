@@ -1,0 +1,94 @@
+"""Completion by the estimators that pilots have too. Each entry is a pilot by one element on each side."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from kmtorch.core.batching import State, in_chunks
+from kmtorch.core.errors import InputError
+from kmtorch.core.methods import shares_options
+from kmtorch.wireless.completion.costs import energy_rank
+from kmtorch.wireless.completion.problem import Problem
+from kmtorch.wireless.pilots import auto, baselines
+from kmtorch.wireless.priors.kronecker import ROUNDS, learned_spectra
+from kmtorch.wireless.priors.observed import Band, Observed, mean_covariances
+from kmtorch.wireless.priors.pursuit import pursue_pairs
+from kmtorch.wireless.priors.sensing import Entries
+from kmtorch.wireless.priors.spectra import MAX_SAMPLES, WORKING_SQUARES
+
+_NOISE_ROUNDS = 24  # Chosen on the Talon's responses and on CDL-C.
+_BYTES_PER_SAMPLE = 1024  # About what the terms of a few paths take. It only sets the size of a chunk.
+
+
+def require_uniform(problem: Problem, method: str) -> None:
+    if not problem.uniform:
+        raise InputError(f"{method} needs uniform arrays. With positions or responses, use auto, omp or gcg_alt.")
+
+
+def as_pilots(problem: Problem, solve: Callable[[Observed], State], squares: bool, known_noise: bool = True) -> State:
+    """What ``solve`` finds, with a ``channel`` (B, Nr, Nt). With ``squares``, it needs M x M matrices for M samples."""
+    most = int(problem.count.max())
+    if squares and most > MAX_SAMPLES:
+        raise InputError(
+            f"with positions or responses, the limit is {MAX_SAMPLES:,} samples, not {most:,}. "
+            "Use gcg_alt, and give it noise_var or no array."
+        )
+    band = Band.of(problem.noise_var.new_zeros(1))
+    covariances = mean_covariances(problem.rx, problem.tx, problem.samples)
+
+    def solve_chunk(samples: Tensor, mask: Tensor, noise_var: Tensor) -> State:
+        entries = Entries.of(mask)
+        taken, basis = entries.taken(samples)[..., None], entries.eigenbasis(*covariances)
+        observed = Observed(
+            taken, noise_var, known_noise, mask.sum((1, 2)), entries, basis, problem.rx, problem.tx, band
+        )
+        found = solve(observed)
+        return found | {"channel": found["channel"][..., 0]}
+
+    inputs = {"samples": problem.samples, "mask": problem.mask, "noise_var": problem.noise_var}
+    return in_chunks(solve_chunk, inputs, WORKING_SQUARES * most**2 if squares else _BYTES_PER_SAMPLE * most)
+
+
+def by_spectra(problem: Problem) -> State:
+    """For arrays that are known by their responses. The rank is that which holds 95% of the energy."""
+    found = as_pilots(problem, auto.auto, squares=True)
+    return found | {"rank": energy_rank(found["channel"])}
+
+
+def noise_by_spectra(problem: Problem, part: Problem, held: Problem) -> Tensor:
+    """The noise's variance (B,), no lower than the problem's own. ``part`` and ``held`` divide its samples.
+
+    The level that is learned along with the spectra is too low, since they fit some of the noise. The error on
+    held-out samples is about as many times too high, so their geometric mean is taken.
+    """
+
+    def fitted(samples: Problem, rounds: int) -> State:
+        return as_pilots(samples, lambda observed: vars(learned_spectra(observed, rounds)), True, known_noise=False)
+
+    learned = fitted(problem, _NOISE_ROUNDS)["noise_var"].to(problem.noise_var)
+    held_misfit = held.misfit(fitted(part, ROUNDS)["channel"])
+    return (learned * held_misfit).sqrt().maximum(problem.noise_var)
+
+
+def by_pursuit(problem: Problem, max_paths: int) -> State:
+    def solve(observed: Observed) -> State:
+        most = max(min(max_paths, observed.samples.shape[1] // 4), 1)
+        terms = observed.sensing, observed.samples, observed.count, observed.noise_var
+        channel, paths = pursue_pairs(*terms, problem.rx, problem.tx, most)
+        return {"channel": channel, "rank": paths}
+
+    return as_pilots(problem, solve, squares=False)
+
+
+@shares_options(baselines.nomp)
+def nomp(problem: Problem, **options: Any) -> State:
+    """Newtonised OMP, for calibrated arrays."""
+    found = as_pilots(problem, lambda observed: baselines.nomp(observed, **options), squares=False)
+    return {"channel": found["channel"], "rank": found["paths"]}
+
+
+def lmmse(problem: Problem) -> State:
+    """The best linear estimate for independent entries: the samples, shrunk by the noise's share of their power."""
+    channel = problem.samples * (1 - problem.noise_var).clamp_min(0)[:, None, None]
+    return {"channel": channel, "rank": energy_rank(channel)}

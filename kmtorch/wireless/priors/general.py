@@ -1,0 +1,133 @@
+"""The estimate for a channel of which nothing is known: Bayesian model averaging over several priors."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from kmtorch.core import records
+from kmtorch.core.tensors import energy, scaled
+from kmtorch.wireless.priors.diffuse import diffuse, one_tap, silence
+from kmtorch.wireless.priors.few_paths import crowding, few_paths, strongest_path
+from kmtorch.wireless.priors.kronecker import learned_spectra
+from kmtorch.wireless.priors.newton import Paths
+from kmtorch.wireless.priors.observed import Observed, Posterior
+from kmtorch.wireless.priors.peaks import PeakFinder
+from kmtorch.wireless.priors.waves import Waves, is_large
+
+PRIORS = ("silence", "diffuse", "delays", "spectra", "paths", "near_field", "squint")
+
+# Chosen on the channels of experiments/hard_channels.py, with another seed.
+# In nats. Silence is favoured, since a path that is made of noise errs by far more than a faint one that is missed.
+_HANDICAPS = {"silence": 0, "diffuse": 4, "delays": 6, "spectra": 8.5, "paths": 4.7, "near_field": 11, "squint": 11}
+# The evidence is approximate. It is divided by the first of these, plus the second for each number that is fitted.
+_TEMPERATURE = (1.5, 0.25)
+_HOTTEST = 40
+# In a wide band, spectra are learned if the paths leave this share of the signal, or take this share of the pilots.
+_MUCH_LEFT = 0.15
+_CROWDED = 0.3
+_NOTHING_FOUND = 0.9  # They are also learned if at most one path leaves this share of the samples.
+_LITTLE_LEFT = 0.05
+_DELAY_ROUNDS = 10
+# Curvature or squint is pursued if it adds this share to the strongest path's energy, and so many samples' error.
+_PROMISING_SHARE = 0.02
+_PROMISING_SAMPLES = 6
+
+
+def posteriors(observed: Observed, spectra: bool = True) -> dict[str, Posterior]:
+    """Under each of the ``PRIORS`` that applies. The evidence includes the prior's own probability."""
+    found: dict[str, Posterior] = {}
+
+    def add(name: str, posterior: Posterior) -> None:
+        evidence = (posterior.evidence - _HANDICAPS[name]).nan_to_num(-torch.inf, neginf=-torch.inf)
+        found[name] = replace(posterior, evidence=evidence)
+
+    def rival() -> Tensor:
+        return torch.stack([each.evidence for each in found.values()]).amax(0)
+
+    if observed.noise_is_known:
+        add("silence", silence(observed))
+    add("diffuse", diffuse(observed))
+    paths_first = observed.uniform and observed.samples.shape[2] > 1
+    if spectra and not paths_first:
+        add("spectra", learned_spectra(observed))
+    if not observed.uniform:
+        return found
+    plane = PeakFinder(Waves.of(observed))
+    posterior, paths = few_paths(observed, plane, rival())
+    add("paths", posterior)
+    if spectra and paths_first:
+        for name, each in _in_a_wide_band(observed, plane.waves, paths, posterior).items():
+            add(name, each)
+    if kinds := _other_waves(observed):
+        error = strongest_path(observed, plane).error
+        margin = _PROMISING_SHARE * (observed.energy - error) + _PROMISING_SAMPLES * error / observed.count
+        for name, finder in kinds.items():
+            rows = (strongest_path(observed, finder).error < error - margin).nonzero()[:, 0]
+            if len(rows):
+                add(name, few_paths(observed.select(rows), finder, rival()[rows])[0].among(rows, posterior))
+    return found
+
+
+def _in_a_wide_band(observed: Observed, waves: Waves, paths: Paths, by_paths: Posterior) -> dict[str, Posterior]:
+    """The priors that learn delays, and the posterior ``by_paths`` with an evidence that compares with theirs.
+
+    Spectra cannot tie a direction to a delay. Where the pilots are too few to do without that, a low noise would have
+    them fit the faintest taps at the expense of the strong ones. So they then assume more noise, and give way to paths
+    that leave little.
+    """
+    level = paths.error / observed.count
+    left, signal = level - observed.noise_var, 1 - observed.noise_var
+    is_needed = (left > _MUCH_LEFT * signal) | (crowding(observed, waves, paths) > _CROWDED)
+    is_needed |= (paths.live.sum(1) <= 1) & (level > _NOTHING_FOUND)
+    needs_spectra = is_needed
+    tempered = observed
+    if observed.samples.shape[1] < observed.rx.size * observed.tx.size:
+        tempered = replace(observed, noise_var=observed.noise_var.maximum(level / 2))
+        needs_spectra = is_needed & (level > _LITTLE_LEFT)
+
+    found = {}
+    if len(rows := is_needed.nonzero()[:, 0]):
+        members = tempered.select(rows)
+        found["delays"] = learned_spectra(members, _DELAY_ROUNDS, directions=False).among(rows, by_paths)
+        gain = _gain_by_delays(replace(members, samples=paths.residual[rows]))
+        found["paths"] = replace(by_paths, evidence=by_paths.evidence.index_add(0, rows, gain))
+    if len(rows := needs_spectra.nonzero()[:, 0]):
+        found["spectra"] = learned_spectra(tempered.select(rows)).among(rows, by_paths)
+    if observed.noise_is_known and paths.live.shape[1]:
+        strongest = energy(paths.gains).argmax(1, keepdim=True)
+        flat = one_tap(observed, paths.parameters[..., -1].gather(1, strongest)[:, 0])
+        learned = found.get("delays", flat)
+        found["delays"] = records.where(flat.evidence > learned.evidence, flat, learned)
+    return found
+
+
+def _gain_by_delays(rest: Observed) -> Tensor:
+    """How much more evidence (B,) the ``rest`` that paths leave has, if it too may have a power delay profile."""
+    power = (rest.energy / rest.count).clamp_min(1e-30)
+    unit = replace(rest, samples=scaled(rest.samples, power.rsqrt()[:, None, None]), noise_var=rest.noise_var / power)
+    gain = learned_spectra(unit, _DELAY_ROUNDS, directions=False).evidence - diffuse(unit).evidence
+    return gain.nan_to_num(0, 0, 0).clamp_min(0)
+
+
+def _other_waves(observed: Observed) -> dict[str, PeakFinder]:
+    if not (is_large(observed.rx) or is_large(observed.tx)):
+        return {}
+    kinds = {"near_field": Waves.of(observed, curved=True)}
+    if observed.samples.shape[2] > 1 and observed.band.stretch is None:
+        kinds["squint"] = Waves.of(observed, drifts=True)
+    return {name: PeakFinder(waves) for name, waves in kinds.items()}
+
+
+def weights_of(candidates: list[Posterior]) -> Tensor:
+    """Each one's probability: (B, candidates)."""
+    evidence = torch.stack([each.evidence for each in candidates], 1)
+    freedom = torch.stack([each.freedom for each in candidates], 1).gather(1, evidence.argmax(1, keepdim=True))
+    return (evidence / (_TEMPERATURE[0] + _TEMPERATURE[1] * freedom).clamp_max(_HOTTEST)).softmax(1)
+
+
+def by_name(names: list[str], weights: Tensor) -> Tensor:
+    """The ``weights`` (B, names) in the columns of all ``PRIORS``."""
+    whole = weights.new_zeros(len(weights), len(PRIORS))
+    whole[:, [PRIORS.index(name) for name in names]] = weights
+    return whole

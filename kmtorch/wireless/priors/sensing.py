@@ -1,0 +1,230 @@
+"""How M samples w^H H f are taken of a channel H (Nr, Nt): the measurement operator, in three structures.
+
+A path is the outer product of two responses, without a conjugate. Its samples are ``paired(received(rx), sent(tx))``.
+A first axis P is 1 if all members share the tensor, and otherwise B.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from kmtorch.core.tensors import energy, eye_like, scaled
+from kmtorch.solvers.decompositions import eigh
+
+_EXACT_UP_TO = 1024  # Entries. Chosen on simulated channels.
+
+
+def through(vectors: Tensor, beams: Tensor) -> Tensor:
+    """Each of the ``vectors`` (B, T, N) times each of the ``beams`` (P, M, N): (B, T, M)."""
+    return vectors @ (beams[0] if len(beams) == 1 else beams).mT
+
+
+@dataclass(frozen=True)
+class Eigenbasis:
+    """The ``values`` (P, M) of the samples' covariance, whose eigenvectors are a Kronecker product of ``factors``."""
+
+    values: Tensor
+    factors: tuple[Tensor, ...]
+
+    def rotated(self, samples: Tensor, back: bool = False) -> Tensor:
+        """``samples`` (B, M, K) in this basis, or with ``back`` out of it."""
+        shape, before = samples.shape, 1
+        for factor in self.factors:
+            by_axis = samples.reshape(len(samples), before, factor.shape[1], -1)
+            samples = (factor if back else factor.mH).to(samples.dtype)[:, None] @ by_axis
+            before *= factor.shape[1]
+        return samples.reshape(shape)
+
+
+class Sensing(ABC):
+    """The measurement operator. A channel of unit mean power, with independent entries, gives samples of that power."""
+
+    @abstractmethod
+    def received(self, responses: Tensor) -> Tensor:
+        """The receiver's factor of the samples of paths with these ``responses`` (B, T, Nr)."""
+
+    @abstractmethod
+    def sent(self, responses: Tensor) -> Tensor:
+        """The transmitter's factor, for ``responses`` (B, T, Nt)."""
+
+    def paired(self, received: Tensor, sent: Tensor) -> Tensor:
+        """The samples (..., M), from the two factors."""
+        return received * sent
+
+    def gram(self, received: Tensor, sent: Tensor) -> Tensor:
+        """The inner products (B, T, T) of the samples of T paths, from their factors."""
+        return _inner(self.paired(received, sent))
+
+    def overlaps(self, received: Tensor, sent: Tensor, samples: Tensor) -> Tensor:
+        """Their inner products (B, T, K) with ``samples`` (B, M, K)."""
+        return self.paired(received, sent).conj() @ samples
+
+    def summed(self, received: Tensor, sent: Tensor, gains: Tensor) -> Tensor:
+        """The samples (B, M, K) of those paths with these ``gains`` (B, T, K)."""
+        return self.paired(received, sent).mT @ gains
+
+    @abstractmethod
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """From C sets of ``samples`` (B, C, M) to matrices (B, C, Nr, Nt)."""
+
+    @abstractmethod
+    def norms(self, rx_responses: Tensor, tx_responses: Tensor) -> Tensor:
+        """The samples' energy (P, Gr, Gt) for each pair of responses, (P, Gr, Nr) and (P, Gt, Nt)."""
+
+    @abstractmethod
+    def eigenbasis(self, rx_covariance: Tensor, tx_covariance: Tensor) -> Eigenbasis:
+        """For a channel whose covariance is the product of these two, (Nr, Nr) and (Nt, Nt)."""
+
+    @abstractmethod
+    def select(self, rows: Tensor) -> Self:
+        """The operator of these members alone."""
+
+
+@dataclass(frozen=True)
+class Pairs(Sensing):
+    """Each sample has its own two beams: w^H in ``rx_beams`` (P, M, Nr), and f in ``tx_beams`` (P, M, Nt)."""
+
+    rx_beams: Tensor
+    tx_beams: Tensor
+
+    def received(self, responses: Tensor) -> Tensor:
+        return through(responses, self.rx_beams)
+
+    def sent(self, responses: Tensor) -> Tensor:
+        return through(responses, self.tx_beams)
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        spread = self.rx_beams.mH[:, None] * samples[:, :, None]
+        return through(spread.flatten(1, 2), self.tx_beams.mH).unflatten(1, spread.shape[1:3])
+
+    def norms(self, rx_responses: Tensor, tx_responses: Tensor) -> Tensor:
+        return energy(self.received(rx_responses)) @ energy(self.sent(tx_responses)).mT
+
+    def eigenbasis(self, rx_covariance: Tensor, tx_covariance: Tensor) -> Eigenbasis:
+        values, vectors = eigh(_gram(self.rx_beams, rx_covariance) * _gram(self.tx_beams, tx_covariance))
+        return Eigenbasis(values.clamp_min(0), (vectors,))
+
+    def select(self, rows: Tensor) -> Self:
+        return type(self)(*(beams if len(beams) == 1 else beams[rows] for beams in (self.rx_beams, self.tx_beams)))
+
+
+@dataclass(frozen=True)
+class Grid(Pairs):
+    """Y = W^H H F: each of the ``rx_beams`` (1, Mr, Nr) with each of the ``tx_beams`` (1, Mt, Nt), row by row."""
+
+    def paired(self, received: Tensor, sent: Tensor) -> Tensor:
+        return (received[..., None] * sent[..., None, :]).flatten(-2)
+
+    def gram(self, received: Tensor, sent: Tensor) -> Tensor:
+        return _inner(received) * _inner(sent)
+
+    def overlaps(self, received: Tensor, sent: Tensor, samples: Tensor) -> Tensor:
+        return _between(received, sent, samples.mT.unflatten(2, (received.shape[2], -1)))
+
+    def summed(self, received: Tensor, sent: Tensor, gains: Tensor) -> Tensor:
+        return _outer_sums(received, sent, gains).flatten(2).mT
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        return self.rx_beams[0].mH @ samples.unflatten(2, (self.rx_beams.shape[1], -1)) @ self.tx_beams[0].conj()
+
+    def norms(self, rx_responses: Tensor, tx_responses: Tensor) -> Tensor:
+        return energy(self.received(rx_responses), 2)[..., None] * energy(self.sent(tx_responses), 2)[:, None]
+
+    def eigenbasis(self, rx_covariance: Tensor, tx_covariance: Tensor) -> Eigenbasis:
+        rx_values, rx_vectors = eigh(_gram(self.rx_beams, rx_covariance))
+        tx_values, tx_vectors = eigh(_gram(self.tx_beams, tx_covariance))
+        return Eigenbasis(self.paired(rx_values.clamp_min(0), tx_values.clamp_min(0)), (rx_vectors, tx_vectors))
+
+
+def _inner(rows: Tensor) -> Tensor:
+    return rows.conj() @ rows.mT
+
+
+def _between(left: Tensor, right: Tensor, matrices: Tensor) -> Tensor:
+    """The inner products (B, T, K) of ``matrices`` (B, K, ., .) with outer products of two sets of rows (B, T, .)."""
+    return ((matrices @ right.mH[:, None]) * left.mH[:, None]).sum(2).mT
+
+
+def _outer_sums(left: Tensor, right: Tensor, gains: Tensor) -> Tensor:
+    """The adjoint of ``_between``."""
+    return (left.mT[:, None] * gains.mT[:, :, None]) @ right[:, None]
+
+
+def _gram(beams: Tensor, covariance: Tensor) -> Tensor:
+    beams = beams.to(torch.complex128)
+    return beams @ covariance.to(torch.complex128) @ beams.mH
+
+
+@dataclass(frozen=True)
+class Entries(Sensing):
+    """Each sample is the entry at one of the ``places`` (B, M) of the flat matrix of this ``shape``.
+
+    A member with fewer samples than the others is filled up with places whose ``weights`` (B, M) are 0.
+    """
+
+    places: Tensor
+    weights: Tensor
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, mask: Tensor) -> Self:
+        """The entries at which ``mask`` (B, Nr, Nt) is 1."""
+        count = int(mask.sum((1, 2)).max())
+        weights, places = mask.flatten(1).sort(descending=True, stable=True)
+        return cls(places[:, :count], weights[:, :count], (mask.shape[1], mask.shape[2]))
+
+    def taken(self, matrices: Tensor) -> Tensor:
+        """The samples (B, M) of ``matrices`` (B, Nr, Nt)."""
+        return matrices.flatten(1).gather(1, self.places) * self.weights
+
+    @cached_property
+    def _mask(self) -> Tensor:
+        return self.adjoint(self.weights[:, None])[:, 0]
+
+    def received(self, responses: Tensor) -> Tensor:
+        return responses
+
+    def sent(self, responses: Tensor) -> Tensor:
+        return responses
+
+    def paired(self, received: Tensor, sent: Tensor) -> Tensor:
+        rows, columns = self.places[:, None] // self.shape[1], self.places[:, None] % self.shape[1]
+        return received.take_along_dim(rows, 2) * sent.take_along_dim(columns, 2) * self.weights[:, None]
+
+    def gram(self, received: Tensor, sent: Tensor) -> Tensor:
+        """On a large matrix, the mask is taken to be the product of its margins. That only steers a search."""
+        if self.shape[0] * self.shape[1] <= _EXACT_UP_TO:
+            return super().gram(received, sent)
+        rows, columns = self._mask.sum(2), self._mask.sum(1) / self.weights.sum(1, keepdim=True)
+        return _inner(scaled(received, rows.sqrt()[:, None])) * _inner(scaled(sent, columns.sqrt()[:, None]))
+
+    def overlaps(self, received: Tensor, sent: Tensor, samples: Tensor) -> Tensor:
+        return _between(received, sent, self.adjoint(samples.mT))
+
+    def summed(self, received: Tensor, sent: Tensor, gains: Tensor) -> Tensor:
+        return self.taken(_outer_sums(received, sent, gains)[:, 0])[..., None]
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        flat = samples.new_zeros(*samples.shape[:2], self.shape[0] * self.shape[1])
+        flat.scatter_(2, self.places[:, None].expand_as(samples), samples * self.weights[:, None])
+        return flat.unflatten(2, self.shape)
+
+    def norms(self, rx_responses: Tensor, tx_responses: Tensor) -> Tensor:
+        return energy(rx_responses) @ self._mask @ energy(tx_responses).mT
+
+    def eigenbasis(self, rx_covariance: Tensor, tx_covariance: Tensor) -> Eigenbasis:
+        """The samples are taken to be uncorrelated, as they are between lines and planes."""
+        return Eigenbasis(self.weights.double(), ())
+
+    def select(self, rows: Tensor) -> Self:
+        return type(self)(self.places[rows], self.weights[rows], self.shape)
+
+    def as_pairs(self, like: Tensor) -> Pairs:
+        """Each sample as a probe by one element on each side."""
+        rx_elements, tx_elements = (eye_like(like.new_empty(size, size)) for size in self.shape)
+        rows, columns = self.places // self.shape[1], self.places % self.shape[1]
+        return Pairs(rx_elements[rows] * self.weights[..., None], tx_elements[columns])
