@@ -14,3 +14,4 @@ from .scenarios import PhaseRetrieval as PhaseRetrieval
 from .scenarios import Pilots as Pilots
 from .scenarios import Replay as Replay
 from .scenarios import Tracking as Tracking
+from .splits import Training as Training

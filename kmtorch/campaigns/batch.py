@@ -2,6 +2,7 @@
 
 import time
 import traceback
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kmtorch.campaigns.learning.learners import modules_of
+from kmtorch.campaigns.learning.weights import evaluating
 from kmtorch.campaigns.one_trial import running
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.scenario import Method, Scenario
@@ -37,8 +40,11 @@ class _Outcome:
 class BatchRunner:
     """A method that raises is tried again on halves of the batch, so that only the trials at fault fail."""
 
-    def __init__(self, plan: Plan, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(
+        self, plan: Plan, device: torch.device, dtype: torch.dtype, methods: Mapping[str, Method] | None = None
+    ) -> None:
         self.plan = plan
+        self.methods = plan.methods if methods is None else methods
         self.device = device
         self.dtype = dtype
         self._binary: set[str] = set()
@@ -47,8 +53,10 @@ class BatchRunner:
         """Run every method on the trials ``ids`` of a point, and add them to ``into``."""
         scenario = self.plan.scenarios[point]
         case = self._shared_case(scenario, ids)
-        for label, method in self.plan.methods.items():
-            with naming(f"method {label}"):
+        for label, method in self.methods.items():
+            if isinstance(method.target, torch.nn.Module):
+                method.target.to(self.device)
+            with naming(f"method {label}"), evaluating(modules_of(method)), torch.no_grad():
                 outcome = self._attempt(scenario, method, ids, case)
             into.add(point, label, outcome.columns)
             if outcome.error is not None:
@@ -80,7 +88,7 @@ class BatchRunner:
                 case = self._draw(scenario, ids)
             began = self._clock()
             with running(self.plan.seed, ids):
-                output = scenario.run(case, method)
+                output = _with_gradients_if_needed(scenario, case, method)
             seconds = self._clock() - began
             metrics = self._metrics(scenario, case, output, len(ids))
         except InputError:
@@ -107,6 +115,17 @@ class BatchRunner:
         columns = _columns(scores, count)
         self._binary.update(name for name, values in scores.items() if values.dtype == torch.bool)
         return columns
+
+
+def _with_gradients_if_needed(scenario: Scenario, case: Any, method: Method) -> Any:
+    """Gradients are off, to save time and memory, unless the method turns out to call ``backward``."""
+    try:
+        return scenario.run(case, method)
+    except RuntimeError as error:
+        if "does not require grad" not in str(error):
+            raise
+    with torch.enable_grad():
+        return scenario.run(case, method)
 
 
 def _outcome(ids: range, metrics: MetricColumns, seconds: float, failed: np.ndarray, reason: str) -> _Outcome:

@@ -10,13 +10,15 @@ import lightning
 from lightning.pytorch.callbacks import Callback
 
 from kmtorch.campaigns.batch import BatchRunner
+from kmtorch.campaigns.learning.learners import Learners
 from kmtorch.campaigns.module import CampaignModule
-from kmtorch.campaigns.output import write_latex, write_tables
+from kmtorch.campaigns.output import write_latex, write_split, write_tables
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.provenance import announce_origins, record_release, reuse_note, update_groups
 from kmtorch.campaigns.results import Results
 from kmtorch.campaigns.scenario import Method, Scenario
 from kmtorch.campaigns.scenarios import SCENARIOS
+from kmtorch.campaigns.splits import Training
 from kmtorch.campaigns.style import FigureStyle
 from kmtorch.campaigns.trials import FILE_NAME, Trials, metric_of
 from kmtorch.core.checks import choose
@@ -44,6 +46,7 @@ def simulate(
     progress: bool = False,
     trainer: dict[str, Any] | None = None,
     figure: Mapping[str, Any] | None = None,
+    training: Any = None,
     **parameters: Any,
 ) -> Results:
     """Run a Monte-Carlo campaign: each method on the same random trials, at each point of a sweep.
@@ -78,6 +81,9 @@ def simulate(
         trainer: Keywords of Lightning's ``Trainer``, such as ``accelerator``, or ``precision``, which is
             ``"32-true"`` or ``"64-true"``.
         figure: How to draw the figures: the keywords of ``kmtorch.campaigns.plot_campaign``.
+        training: What methods may learn from before each point's trials: a share of the file's links, a number of
+            channels to draw, a file of its own, or a ``kmtorch.campaigns.Training``. A method with ``fit(case)`` is
+            given those draws, and a ``torch.nn.Module`` is trained on them.
         parameters: Parameters of a scenario that is given by name.
 
     Returns:
@@ -90,11 +96,15 @@ def simulate(
         >>> results.mean("exhaustive", "rate", snr_db=0) < results.mean("exhaustive", "rate", snr_db=10)
         True
     """
+    if scenario == "completion" and isinstance(training, str) and not Path(training).suffix:
+        parameters["training"], training = training, None  # That scenario has a parameter of this name.
     task = _scenario(scenario, parameters)
     folder = None if out is None else Path(out)
     table = _method_table(own_methods(task, folder if resume else None) if methods is None else methods)
     swept = {name: _listed(values) for name, values in (sweep or {}).items()}
-    plan = Plan(task, table, swept, trials, batch_size, seed, confidence, target_width, target_metric)
+    plan = Plan(
+        task, table, swept, trials, batch_size, seed, confidence, target_width, target_metric, Training.of(training)
+    )
     if folder is not None and not resume and (folder / FILE_NAME).exists():
         raise InputError(f"{out} already holds a campaign. Choose another folder, or pass resume=True.")
     options = {"enable_progress_bar": progress, **(trainer or {})}
@@ -190,11 +200,14 @@ def run_campaign(
     interruption = Interruption()
     with quiet(), interruption.reported(saved=file is not None):
         trainer = _trainer(options, folder, interruption)
+        learners = Learners(plan, folder)
         trials = Trials(plan.identity(trainer.precision))
+        if weights := learners.fingerprints():
+            trials.identity["weights"] = weights
         if resume and file is not None and file.exists():
             trials = _resumed(file, trials.identity, plan)
         announce_origins(plan, trials)
-        _dry_run(plan, trainer, trials.identity)
+        _dry_run(plan, learners, trainer, trials.identity)
         record_release(trials, plan)
         for point in range(len(plan.points)):
             update_groups(plan, trials, point)
@@ -202,7 +215,9 @@ def run_campaign(
         trials.display = {"confidence": plan.confidence, "metrics": metrics, "figure": dict(figure or {})}
         if is_first_rank():
             on_ready()
-        trainer.predict(CampaignModule(plan, trials, file, interruption), return_predictions=False)
+            if folder is not None:
+                write_split(plan, folder, is_new=not trials.done.total())
+        trainer.predict(CampaignModule(plan, trials, file, interruption, learners), return_predictions=False)
     results = Results(trials, plan.confidence)
     if folder is not None and trainer.is_global_zero:
         from kmtorch.campaigns.plots import write_figures  # Matplotlib is slow to import.
@@ -222,12 +237,13 @@ def _trainer(options: dict[str, Any], folder: Path | None, interruption: Interru
     return build_trainer({"logger": logger, **options}, callbacks, None)
 
 
-def _dry_run(plan: Plan, trainer: lightning.Trainer, identity: dict[str, Any]) -> None:
+def _dry_run(plan: Plan, learners: Learners, trainer: lightning.Trainer, identity: dict[str, Any]) -> None:
     """One trial of each method finds a wrong option at once, and keeps the loading of kernels out of the times."""
     sample = Trials(identity)
-    BatchRunner(plan, trainer.strategy.root_device, dtype_of(trainer)).run(0, range(1), sample)
+    methods = {label: method for label, method in learners.methods.items() if label not in learners.learning}
+    BatchRunner(plan, trainer.strategy.root_device, dtype_of(trainer), methods).run(0, range(1), sample)
     results = Results(sample)
-    metrics = dict.fromkeys(metric_of(name) for label in plan.methods for name in results.values(0, label))
+    metrics = dict.fromkeys(metric_of(name) for label in methods for name in results.values(0, label))
     if metrics and plan.target_metric not in (None, *metrics):
         raise unknown("target_metric", plan.target_metric, metrics)
 
@@ -239,7 +255,12 @@ def _resumed(file: Path, identity: dict[str, Any], plan: Plan) -> Trials:
     trials.identity["parameters"] = plan.defaults | trials.identity["parameters"]
     # The parameters come first, so that the error names the one that differs.
     _check_unchanged(file.parent, trials.identity["parameters"], identity["parameters"])
-    _check_unchanged(file.parent, trials.identity, identity)
+    _check_unchanged(file.parent, {"training": None} | trials.identity | {"weights": identity.get("weights")}, identity)
+    for label, weights in trials.identity.get("weights", {}).items():
+        if identity.get("weights", {}).get(label) != weights:
+            raise InputError(
+                f"{file.parent} was run with other weights or another prior for {label}, so it cannot be resumed."
+            )
     most = max(trials.done.values(), default=0)
     if most > plan.trials:
         raise InputError(f"{file.parent} already has {most} trials, more than the {plan.trials} asked for.")

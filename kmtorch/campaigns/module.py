@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +12,13 @@ import torch
 
 from kmtorch.campaigns.batch import BatchRunner
 from kmtorch.campaigns.goals import Goals
+from kmtorch.campaigns.learning.learners import Learners
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.provenance import update_groups
 from kmtorch.campaigns.results import Results
+from kmtorch.campaigns.scenario import Method
 from kmtorch.campaigns.trials import Trials
+from kmtorch.core.errors import InputError
 from kmtorch.core.ranks import Ranks
 from kmtorch.kernels.self_check import agree
 from kmtorch.runtime.interruption import Interruption
@@ -26,6 +29,7 @@ from kmtorch.solvers.candidates import CANDIDATES
 # Round numbers, and not tuned.
 _SAVE_EVERY = 1.0
 _PAUSE_PER_SAVE = 50
+_REPEATED = 8  # The trials by which a learner is known again.
 
 
 class Step(NamedTuple):
@@ -40,7 +44,10 @@ class Step(NamedTuple):
 
 
 class Schedule:
-    """The steps still to do, each decided only when the one before it is done. Points take turns."""
+    """The steps still to do, each decided only when the one before it is done.
+
+    Points take turns, unless a method learns: it then holds what it has learned for one point at a time.
+    """
 
     def __init__(self, module: "CampaignModule") -> None:
         self.module = module
@@ -53,7 +60,7 @@ class Schedule:
         module = self.module
         width = module.plan.batch_size * module.trainer.world_size
         while unfinished := module.goals.unfinished():
-            for point in unfinished:
+            for point in unfinished[:1] if module.learners.learning else unfinished:
                 if module.interruption.requested(module.trainer):
                     return
                 start = module.trials.done[point]
@@ -63,12 +70,21 @@ class Schedule:
 class CampaignModule(lightning.LightningModule):
     """Adds to ``trials`` until the plan is met, and keeps them in ``file``. Every rank holds all the results."""
 
-    def __init__(self, plan: Plan, trials: Trials, file: Path | None, interruption: Interruption) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        trials: Trials,
+        file: Path | None,
+        interruption: Interruption,
+        learners: Learners | None = None,
+    ) -> None:
         super().__init__()
         self.plan = plan
         self.trials = trials
         self.file = file
         self.interruption = interruption
+        self.learners = learners or Learners(plan, None if file is None else file.parent)
+        self._ready: dict[int, Mapping[str, Method]] = {}
         self.goals = Goals(plan, trials)
         self._next_save = 0.0
         self._logged = trials.done.copy()
@@ -97,13 +113,38 @@ class CampaignModule(lightning.LightningModule):
         ids = range(batch.start, batch.stop)
         own_ids = ids[ranks.share(len(ids))]
         own = Trials(self.trials.identity)
+        methods = self._methods(batch.point, ranks)
         if own_ids:
-            BatchRunner(self.plan, self.device, dtype_of(self.trainer)).run(batch.point, own_ids, own)
+            BatchRunner(self.plan, self.device, dtype_of(self.trainer), methods).run(batch.point, own_ids, own)
         for part in self._gathered(own, ranks):
             self.trials.extend(part)
         update_groups(self.plan, self.trials, batch.point)
         if time.monotonic() >= self._next_save:
             self._publish()
+
+    def _methods(self, point: int, ranks: Ranks) -> Mapping[str, Method]:
+        if point not in self._ready:
+            like = torch.zeros(0, dtype=dtype_of(self.trainer), device=self.device)
+            self._ready = {point: self.learners.ready(point, self.trials.done[point] > 0, like, ranks)}
+            if self.trials.done[point]:
+                self._check_refitted(point)
+        return self._ready[point]
+
+    def _check_refitted(self, point: int) -> None:
+        """A learner that was fitted again must repeat its first trials, or the means would mix two fits."""
+        methods = {label: self._ready[point][label] for label in self.learners.refitted()}
+        count = min(self.trials.done[point], _REPEATED)
+        again = Trials(self.trials.identity)
+        if methods:
+            BatchRunner(self.plan, self.device, dtype_of(self.trainer), methods).run(point, range(count), again)
+        for label in methods:
+            before = Results(self.trials).values(point, label)
+            for name, values in Results(again).values(point, label).items():
+                if name in before and not np.allclose(values, before[name][:count], 1e-3, 1e-6, equal_nan=True):
+                    raise InputError(
+                        f"fitted again, the method {label} gives other results on the trials so far, so the campaign "
+                        "cannot be resumed. Make its fit repeatable, or make it a torch.nn.Module, which is stored."
+                    )
 
     def on_predict_end(self) -> None:
         self._publish()

@@ -31,7 +31,7 @@ def running(seed: int, ids: range) -> Iterator[None]:
 
 
 @contextmanager
-def _seeded(seed: int) -> Iterator[None]:
+def seeded(seed: int) -> Iterator[None]:
     before = np.random.get_state(), random.getstate()  # noqa: NPY002
     np.random.seed(seed)  # noqa: NPY002
     random.seed(seed)
@@ -84,7 +84,7 @@ class PerTrial:
         seed, ids = _running.get() or (0, range(count))
         results = []
         for member in range(count):
-            with _seeded(derived_seed(seed if noise is None else noise.seed, ids[member])):
+            with seeded(derived_seed(seed if noise is None else noise.seed, ids[member])):
                 results.append(work(member))
         return results
 

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from kmtorch import __version__
+from kmtorch.campaigns.learning.learners import FOLDER
+from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.provenance import reuse_note
 from kmtorch.campaigns.results import NO_METRIC, Results, Row
 from kmtorch.campaigns.scenario import Metric
@@ -28,6 +30,20 @@ def write_tables(results: Results, folder: Path) -> None:
     _write_trials(folder / "trials.csv", results)
     record = {"versions": _versions(results), **results.trials.identity}
     write_text(folder / "campaign.json", json.dumps(record, indent=2) + "\n")
+
+
+def write_split(plan: Plan, folder: Path, is_new: bool) -> None:
+    """``split.json``, with each distinct split and its points. A new campaign must not find another's learning."""
+    if is_new:
+        for stale in (*folder.glob(f"{FOLDER}/*.safetensors"), *folder.glob(f"{FOLDER}/*/events.out.tfevents.*")):
+            stale.unlink()
+        (folder / "split.json").unlink(missing_ok=True)
+    points: dict[str, list[int]] = {}
+    for point, split in enumerate(plan.splits):
+        points.setdefault(json.dumps(split.record()), []).append(point)
+    if points:
+        records = [{"points": own, **json.loads(record)} for record, own in points.items()]
+        write_text(folder / "split.json", json.dumps(records) + "\n")
 
 
 def _write_rows(path: Path, rows: list[Row]) -> None:

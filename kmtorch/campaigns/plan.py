@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from kmtorch.campaigns.scenario import Method, Scenario
+from kmtorch.campaigns.splits import Split, Training, split_of
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError, unknown
 from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.learned.prior import Prior
 
 MAX_POINTS = 10_000
 MAX_TRIALS = 10**9
@@ -35,6 +37,8 @@ def _described(value: Any) -> Any:
     """What stands in a campaign's identity for a value that JSON cannot hold."""
     if isinstance(value, Path):
         return str(value)
+    if isinstance(value, Prior):
+        return value.digest()
     if isinstance(value, Array):
         return repr(value)
     if hasattr(value, "tolist"):
@@ -60,7 +64,8 @@ def _digest(path: Any) -> str | None:
 class Plan:
     """Up to ``trials`` trials of each method at each point of the ``sweep``.
 
-    With ``target_width``, a point stops once every method's interval of ``target_metric`` is that narrow.
+    With ``target_width``, a point stops once every method's interval of ``target_metric`` is that narrow. With
+    ``training``, the methods may learn first, from draws that are none of the trials.
     """
 
     scenario: Scenario
@@ -72,6 +77,7 @@ class Plan:
     confidence: float = 0.95
     target_width: float | None = None
     target_metric: str | None = None
+    training: Training | None = None
 
     def __post_init__(self) -> None:
         check_integer("trials", self.trials, 1, MAX_TRIALS)
@@ -88,7 +94,7 @@ class Plan:
                 raise unknown("parameter", name, parameters)
             if name in _COLUMNS:
                 raise InputError(f"a swept parameter cannot be called {name}, which names a column of the results.")
-        _ = self.scenarios  # Building them checks every point before any work.
+        _ = self._whole_scenarios  # Building them checks every point before any work.
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -103,9 +109,18 @@ class Plan:
         return combinations(self.sweep)
 
     @cached_property
-    def scenarios(self) -> list[Scenario]:
-        """The scenario at each point."""
+    def _whole_scenarios(self) -> list[Scenario]:
         return [replace(self.scenario, **point) for point in self.points]  # type: ignore[type-var]
+
+    @cached_property
+    def splits(self) -> list[Split]:
+        """For each point, if there is training."""
+        return [split_of(each, self.training, self.seed) for each in self._whole_scenarios] if self.training else []
+
+    @cached_property
+    def scenarios(self) -> list[Scenario]:
+        """The scenario of the trials at each point."""
+        return [split.tested_on for split in self.splits] or self._whole_scenarios
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -126,6 +141,8 @@ class Plan:
             "seed": self.seed,
             "precision": precision,
         }
+        if self.training is not None:
+            whole["training"] = vars(self.training) | {"file": _digest(self.training.file)}
         return json.loads(json.dumps(whole, default=_described))
 
     def _digests(self, field: str) -> list[str | None]:

@@ -55,6 +55,8 @@ def announce_origins(plan: Plan, trials: Trials) -> None:
             )
     for origin in dict.fromkeys(origin for origin in origins if origin is not None):
         logging.getLogger("kmtorch").log(logging.WARNING if origin.guessed else logging.INFO, origin.description)
+    for line in dict.fromkeys(map(str, plan.splits)):
+        logging.getLogger("kmtorch").info(line)
 
 
 def update_groups(plan: Plan, trials: Trials, point: int) -> None:

@@ -1,12 +1,14 @@
 """What a campaign needs to know of a task."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
+import torch
 from torch import Tensor
 
 from kmtorch.core.errors import InputError
@@ -54,18 +56,29 @@ class Origin:
     reordered: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The ``links`` of its file that a scenario keeps to. The test part knows the scenario that is ``trained_on``."""
+
+    links: Tensor
+    trained_on: "Scenario | None" = None
+
+
 def _on_copies(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
     """All methods share one case, so a user's function gets tensors of its own to change."""
 
-    def copy(value: Any) -> Any:
+    def own(value: Any) -> Any:
         return value.clone() if isinstance(value, Tensor) else value
 
-    return function(*map(copy, arguments), **{name: copy(value) for name, value in keywords.items()})
+    return function(*map(own, arguments), **{name: own(value) for name, value in keywords.items()})
 
 
 def answer(output: Any, name: str, like: Tensor) -> Tensor:
     """The field ``name`` of a method's output, or the output itself, as a tensor shaped and typed as ``like``."""
-    value = as_tensor(f"the {name}", getattr(output, name, output), like, real=False)
+    given = getattr(output, name, output)
+    value = as_tensor(f"the {name}", given, like, real=False)
+    if isinstance(given, Tensor) and given.requires_grad and torch.is_grad_enabled():
+        value = given  # A network is being trained.
     if value.shape != like.shape:
         raise InputError(f"the {name} must have shape {tuple(like.shape)}, not {tuple(value.shape)}.")
     return value.to(like.dtype)
@@ -112,6 +125,7 @@ class Scenario(ABC, Generic[Case, Output]):
         methods: The built-in methods that run when none are named.
         file_fields: The fields that hold paths. Those files' content belongs to the campaign's identity.
         zero_note: What the command says under its summary if a method's headline is 0.
+        part: In a campaign with training, the ``links`` of its file that this copy of the scenario may draw from.
 
     Example:
         >>> from dataclasses import dataclass
@@ -138,6 +152,7 @@ class Scenario(ABC, Generic[Case, Output]):
     methods: ClassVar[tuple[str, ...]] = ()
     file_fields: ClassVar[tuple[str, ...]] = ()
     zero_note: ClassVar[str] = ""
+    part: ClassVar[Part | None] = None
 
     def fingerprints(self) -> dict[str, str]:
         """What decides the trials beyond the fields and ``file_fields``. A campaign is not resumed if it changes."""
@@ -153,6 +168,31 @@ class Scenario(ABC, Generic[Case, Output]):
         The intervals then count groups, and not trials. None, the default, says that all trials are independent.
         """
         return None
+
+    def links(self) -> int | None:
+        """How many links or passes its file has, to be split for training. ``draw`` must then keep to its ``part``."""
+        return None
+
+    def draws(self) -> int:
+        """How many trials in a row it takes to see all of its ``part``."""
+        return 0 if self.part is None else len(self.part.links)
+
+    def signatures(self) -> set[bytes]:
+        """One for each channel of its file. A separate training file must share none of them."""
+        return set()
+
+    def within(self, part: Part) -> Self:
+        """A copy that keeps to this ``part``."""
+        restricted = copy.copy(self)
+        vars(restricted)["part"] = part
+        return restricted
+
+    def loss(self, case: Case, output: Output) -> Tensor:
+        """What a ``torch.nn.Module`` is trained to lower, for each trial (B,)."""
+        raise InputError(
+            f"{type(self).__name__} has no loss with a gradient. Give the module a method fit(case), or make it a "
+            "LightningModule with a training_step."
+        )
 
     def illustrate(self, methods: Mapping[str, Method], folder: Path) -> None:
         """Write any figures of its own to the ``folder`` of a campaign with these ``methods``."""

@@ -1,19 +1,18 @@
 """Every trial's metrics, and their file: safetensors, with a format version. docs/campaigns.md describes it."""
 
-import json
 import math
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors
 import safetensors.numpy
 from numpy.typing import NDArray
 
 from kmtorch.core.checks import check_integer
-from kmtorch.core.errors import InputError, unknown
-from kmtorch.io.files import PathLike, atomic, digest
+from kmtorch.core.errors import unknown
+from kmtorch.io.files import PathLike, atomic
+from kmtorch.io.tensor_files import description_of, opened, packed
 
 FORMAT = "kmtorch-campaign"
 VERSION = 1
@@ -120,10 +119,7 @@ class Trials:
             "display": self.display,
         }
         tensors |= {f"groups {point}": groups for point, groups in self.groups.items()}
-        tensors["description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
-        return safetensors.numpy.save(
-            tensors, {"format": FORMAT, "version": str(self.version), "sha256": digest(tensors)}
-        )
+        return packed("campaign", self.version, tensors, description)
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Trials":
@@ -132,7 +128,7 @@ class Trials:
 
     @classmethod
     def _from_tensors(cls, tensors: dict[str, np.ndarray]) -> "Trials":
-        description = json.loads(tensors["description"].tobytes())
+        description = description_of(tensors)
         trials = cls(description["identity"])
         trials.errors = description["errors"]
         trials.binary = set(description["binary"])
@@ -152,25 +148,5 @@ class Trials:
     def load(cls, path: PathLike) -> "Trials":
         """From the file, or from its campaign's folder."""
         file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
-        try:
-            return cls._from_tensors(_checked_tensors(file))
-        except InputError:
-            raise
-        except (OSError, safetensors.SafetensorError, KeyError, ValueError, TypeError, IndexError) as error:
-            raise InputError(f"{file} is missing, damaged, or not a kmtorch campaign ({error}).") from error
-
-
-def _checked_tensors(file: Path) -> dict[str, np.ndarray]:
-    """The header and the tensors come from one opening, since a running campaign keeps replacing its file."""
-    with safetensors.safe_open(file, "numpy") as stored:
-        header = stored.metadata() or {}
-        if header.get("format") != FORMAT:
-            raise ValueError(f"its format is not {FORMAT}")
-        if header["version"] not in (str(VERSION), str(GROUPED_VERSION)):
-            versions = f"format version {header['version']}, and this kmtorch reads up to {GROUPED_VERSION}"
-            raise InputError(f"{file} has {versions}. Upgrade kmtorch.")
-        names = stored.keys()
-        tensors = {name: stored.get_tensor(name) for name in names}
-    if digest(tensors) != header["sha256"]:
-        raise ValueError("its checksum does not match")
-    return tensors
+        with opened(file, "campaign", GROUPED_VERSION) as tensors:
+            return cls._from_tensors(tensors)

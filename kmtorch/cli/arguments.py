@@ -248,9 +248,25 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
                                  interference_limit, protected_error_bound
 
 Arrays are lines, unless there is rx_shape, rx_positions or rx_responses, and likewise for tx.
-A number such as noise_var can also be given as noise_var=0.01."""
+A number such as noise_var can also be given as noise_var=0.01, and prior=FOLDER adds what kmtorch learn has found."""
     estimate = command("estimate", "Estimate channels from your measurements, or design beams.", False, variables)
     _add_arrays(estimate, ".npz or .mat", "default: FILE_estimate, in the same format", "a method of that task")
+
+    settings = """FILE holds channels, as for simulate --channels, or pilots, as for estimate. Settings:
+  n_rx, n_tx                     the arrays of a file of channels; required there
+  subcarriers, bandwidth         for a wideband prior (default: one subcarrier)
+  channel_axes, channel_variable, carrier, element_order
+                                 how to read that file
+  components                     their number, if it is not to be chosen
+  trainer.NAME                   a keyword of Lightning's Trainer, such as trainer.devices=2"""
+    learn = command("learn", "Learn a site's channels, as a prior for the estimators.", False, settings)
+    learn.add_argument("words", nargs="*", metavar="FILE | key=value", help="the site's channels; then settings")
+    learn.add_argument("--out", type=Path, metavar="DIR", help="the run's folder (default: FILE_prior)")
+    again = learn.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="go on with the run in DIR")
+    again.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+    learn.add_argument("--batch-axis", choices=("first", "last"), help="for pilots, where the shapes leave it open")
+    learn.add_argument("--seed", type=int, default=0)
 
     methods = command("methods", "List the solvers and the wireless methods, with their options.", model=False)
     methods.add_argument("family", nargs="?", metavar="FAMILY", help="such as bqp or completion (default: all)")

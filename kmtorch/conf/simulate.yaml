@@ -16,6 +16,14 @@ campaign:
   target_width: null  # Stop a point once its intervals are this narrow.
   target_metric: null  # Null takes the scenario's first.
 
+training:  # What methods may learn from. Set size or file.
+  size: null  # A share of the file's links, or a number of channels to draw.
+  file: null
+  split: random  # or in_order
+  epochs: 30  # This and the next two are for a torch.nn.Module.
+  batch_size: 128
+  learning_rate: 0.001
+
 figure:  # Null leaves a key to the preset.
   preset: screen  # or ieee, for one column of a paper
   width: null  # Inches.

@@ -101,6 +101,8 @@ class Completion(Mimo[Sampled, Estimated]):
         two_stage: Low-rank completion, and then sparse recovery.
         self_calibrating: Estimates the paths and the elements' errors together. It runs only if it is named.
         nomp, lmmse: Newtonised OMP, and the samples shrunk for the noise. They run only if they are named.
+        mixture, sample_lmmse, learned_auto: With ``training``, a learned prior alone, its single Gaussian, and ``auto``
+            with that prior.
         oracle: Knows the channel. It runs only if it is named.
 
     ``kmtorch.wireless.estimate_channel`` has their options. A user's method gets the samples, the mask and the noise
@@ -182,7 +184,7 @@ class Completion(Mimo[Sampled, Estimated]):
         if method.target == "oracle":
             no_noise = torch.zeros_like(channel.real[:, 0, 0])
             return Estimated(channel, CompletionResult(channel, energy_rank(channel), no_noise), method)
-        if self.training == "inductive" and method.target in _NEED_ARRAYS:
+        if self.training == "inductive" and (method.target in _NEED_ARRAYS or "prior" in method.options):
             raise InputError("inductive features have no array structure. Choose methods=[gcg_alt].")
         estimator = method.bound(estimate_channel, rx_shape=self.rx, tx_shape=self.tx, seed=seed)
         if isinstance(method.target, PerTrial):
@@ -214,6 +216,10 @@ class Completion(Mimo[Sampled, Estimated]):
             chains = (self.rx_chains, self.tx_chains)
             scores["rate"] = spectral_efficiency(channel, estimate, snr, self.data_streams, chains, self.phase_bits)
         return scores
+
+    def loss(self, case: Sampled, output: Estimated) -> Tensor:
+        """The NMSE (B,)."""
+        return energy(output.estimate - case.channel, 1, 2) / energy(case.channel, 1, 2)
 
     def _flops(self, method: Method, result: CompletionResult, mask: Tensor) -> dict[str, Tensor]:
         density = mask.double().mean((1, 2))[:, None]

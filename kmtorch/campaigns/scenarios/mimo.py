@@ -8,9 +8,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar, cast
 
+import torch
 from torch import Tensor
 
-from kmtorch.campaigns.scenario import Case, Origin, Output, Scenario
+from kmtorch.campaigns.scenario import Case, Origin, Output, Part, Scenario
 from kmtorch.core.checks import check_integer, check_number, choose
 from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
@@ -24,6 +25,8 @@ from kmtorch.wireless.files.ray_traces import Traces
 _Content = TypeVar("_Content")
 _MAX_BLOCKS = 10_000
 _MAX_DECIBELS = 100
+_MOST_DRAWS = 2**14
+_SIGNED = 64
 # By a mark in the description of a file of matrices: the advice on a plane whose sides differ.
 _ELEMENT_ORDERS = {
     "Sionna": "Sionna numbers a plane's elements by columns. Set element_order=columns.",
@@ -68,7 +71,32 @@ def stored_channels(
         "carrier": scenario.carrier,
         "variable": scenario.channel_variable,
     }
-    return read_once(read_channels, scenario.channel_file, n_rx, n_tx, frequencies=frequencies, **options)
+    stored = read_once(read_channels, scenario.channel_file, n_rx, n_tx, frequencies=frequencies, **options)
+    return stored if scenario.part is None else _part_of(stored, scenario.part)
+
+
+@lru_cache(2)
+def _part_of(stored: Stack | Traces, part: Part) -> Stack | Traces:
+    return stored.select(part.links, in_turn=part.trained_on is None)
+
+
+def signatures_of(stored: Stack | Traces | Tensor | None) -> set[bytes]:
+    """A few numbers of each channel, rounded so that a copy in another precision or unit mostly agrees."""
+    if stored is None:
+        return set()
+    if not isinstance(stored, Tensor):
+        stored = stored.matrices if isinstance(stored, Stack) else stored.angles.mT
+    rows = stored.flatten(1)
+    rows = torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows
+    return {row.tobytes() for row in rows[:, :: max(rows.shape[1] // _SIGNED, 1)].float().half().numpy()}
+
+
+def draws_of(stored: Stack | Traces | None, wideband: bool = False) -> int:
+    """A whole number of turns through the links, which reaches their time steps and subcarriers up to a limit."""
+    if not isinstance(stored, Stack):
+        return 0 if stored is None else stored.links
+    places = stored.steps * (1 if wideband else stored.subcarriers)
+    return stored.links * min(places, max(_MOST_DRAWS // stored.links, 1))
 
 
 def origin_of(stored: Stack | Traces | None, path: str | None) -> Origin | None:
@@ -174,6 +202,19 @@ class Mimo(Scenario[Case, Output]):
         """Each trial's link or snapshot in the ``channel_file``."""
         stored = self.stored()
         return None if stored is None else stored.groups(streams.branch("channel"))
+
+    def links(self) -> int | None:
+        """Those in the ``channel_file``."""
+        stored = self.stored()
+        return None if stored is None else stored.separate_links
+
+    def signatures(self) -> set[bytes]:
+        """Of the channels in the ``channel_file``."""
+        return signatures_of(self.stored())
+
+    def draws(self) -> int:
+        """Of the links, with their subcarriers and time steps."""
+        return draws_of(self.stored())
 
     def errors(self, streams: Streams) -> tuple[Tensor, Tensor]:
         """The receive elements' errors (B, Nr), and the transmit elements' (B, Nt)."""

@@ -1,7 +1,7 @@
 """Multicast beamforming on Rayleigh channels, or on the user's own."""
 
 import warnings
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar, cast
 
 import torch
@@ -12,8 +12,10 @@ from kmtorch.campaigns.scenario import Method, Metric, Origin, Scenario, answer
 from kmtorch.campaigns.scenarios.mimo import (
     check_decibels,
     described_array,
+    draws_of,
     noise_variance,
     origin_of,
+    signatures_of,
     stored_channels,
 )
 from kmtorch.core.checks import check_integer, check_number
@@ -165,6 +167,23 @@ class Multicast(Scenario[Group, MulticastResult | Tensor]):
         """Each trial's matrix or snapshot in the ``channel_file``. Draws from a pool are independent."""
         stored = self._stored()
         return None if stored is None or self._is_pool(stored) else stored.groups(streams)
+
+    def links(self) -> int | None:
+        """The matrices of the ``channel_file``, or the users of a pool."""
+        stored = self._stored()
+        return None if stored is None else stored.separate_links
+
+    def signatures(self) -> set[bytes]:
+        """Of the channels in the ``channel_file``."""
+        return signatures_of(self._stored())
+
+    def draws(self) -> int:
+        """Of the links, with their subcarriers and time steps."""
+        return draws_of(self._stored())
+
+    def loss(self, case: Group, output: MulticastResult | Tensor) -> Tensor:
+        """The minimum SNR (B,), negated."""
+        return -replace(self, bound=False).score(case, output)["min_snr"]
 
     def draw(self, streams: Streams) -> Group:
         """A group for each stream."""

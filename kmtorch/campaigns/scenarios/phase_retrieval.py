@@ -225,6 +225,12 @@ class PhaseRetrieval(Mimo[Site, Recovered]):
             scores |= _angle_scores(case, estimate)
         return scores
 
+    def loss(self, case: Site, output: Recovered) -> Tensor:
+        """The NMSE (B,) after the best global phase."""
+        if isinstance(case, list):
+            return super().loss(case, output)
+        return _nmse(answer(output, "channel", case.channel), case.channel)
+
 
 def _multi_resolution(
     scenario: PhaseRetrieval, site: Site, *, estimator: str = "2ace", group: int | None = None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kmtorch.campaigns.one_trial import PerTrial, stacked
 from kmtorch.campaigns.scenario import Method, Metric, Origin, answer
-from kmtorch.campaigns.scenarios.mimo import Mimo, check_decibels, noise_variance, stored_channels
+from kmtorch.campaigns.scenarios.mimo import Mimo, check_decibels, draws_of, noise_variance, stored_channels
 from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
@@ -49,6 +49,8 @@ class Pilots(Mimo[Sounded, Any]):
     Methods:
         auto, somp, lmmse, least_squares: Those of ``kmtorch.wireless.estimate_from_pilots``.
         nomp: Newtonised OMP. It runs only if it is named.
+        mixture, sample_lmmse, learned_auto: With ``training``, a learned prior alone, its single Gaussian, and ``auto``
+            with that prior.
 
     A user's method gets the precoders, the combiners, the samples (B, M, K) and the noise variance, and returns the
     estimate (B, Nr, Nt, K).
@@ -105,6 +107,10 @@ class Pilots(Mimo[Sounded, Any]):
             )
         return super().origin()
 
+    def draws(self) -> int:
+        """Of the links, with their time steps."""
+        return draws_of(self.stored(), wideband=True)
+
     def _wideband(self, streams: Streams) -> Tensor:
         """H (B, Nr, Nt, K), without the elements' errors."""
         stored, carrier = self.stored(), self.carrier if self.squint else None
@@ -154,3 +160,7 @@ class Pilots(Mimo[Sounded, Any]):
         """The NMSE (B,) over all subcarriers."""
         error = answer(output, "channel", case.channel) - case.channel
         return {"nmse": energy(error).sum((1, 2, 3)) / energy(case.channel).sum((1, 2, 3))}
+
+    def loss(self, case: Sounded, output: Any) -> Tensor:
+        """The NMSE (B,)."""
+        return self.score(case, output)["nmse"]

@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from kmtorch.campaigns.one_trial import PerTrial, stacked, to_numpy
 from kmtorch.campaigns.scenario import Method, Metric, Origin, Scenario
-from kmtorch.campaigns.scenarios.mimo import read_once
+from kmtorch.campaigns.scenarios.mimo import read_once, signatures_of
 from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
 from kmtorch.wireless.alignment.replay import select_beam
@@ -34,7 +35,8 @@ class Recorded(NamedTuple):
 class Replay(Scenario[Recorded, Tensor]):
     """Find the strongest beam of a measured sweep by sounding only a few of its beams.
 
-    Methods may study every other pass of the file. A trial is a random sweep from the rest.
+    Methods may study every other pass of the file. A trial is a random sweep from the rest. With ``training``, they
+    study its passes instead.
 
     Attributes:
         channel_file: Powers (sweeps, beams) in a .npy, .npz, .mat or CSV file. It is required. A variable or a
@@ -86,6 +88,35 @@ class Replay(Scenario[Recorded, Tensor]):
     def _sweeps(self) -> Sweeps:
         return read_once(read_passes, str(self.channel_file), self.power_unit)
 
+    @property
+    def _drawn_from(self) -> Tensor:
+        """Whether each sweep may be a trial."""
+        return self._sweeps.held_out if self.part is None else torch.isin(self._sweeps.passes, self.part.links)
+
+    @property
+    def _history(self) -> Tensor:
+        if self.part is None:
+            return self._sweeps.powers[~self._sweeps.held_out]
+        studied = cast(Replay, self.part.trained_on or self)
+        return studied._sweeps.powers[studied._drawn_from]
+
+    def _places(self, streams: Streams) -> Tensor:
+        """Among the sweeps that are drawn from. Training takes them in turn."""
+        is_training = self.part is not None and self.part.trained_on is None
+        return streams.ids % self.draws() if is_training else streams.integers(self.draws())
+
+    def links(self) -> int:
+        """The passes."""
+        return int(self._sweeps.passes.max()) + 1
+
+    def signatures(self) -> set[bytes]:
+        """Of the channels in the ``channel_file``."""
+        return signatures_of(self._sweeps.powers.log())
+
+    def draws(self) -> int:
+        """The sweeps."""
+        return int(self._drawn_from.sum())
+
     def origin(self) -> Origin:
         """What was found in the ``channel_file``."""
         sweeps = self._sweeps
@@ -93,8 +124,7 @@ class Replay(Scenario[Recorded, Tensor]):
 
     def groups(self, streams: Streams) -> Tensor:
         """Each trial's pass, since the sweeps of one are much alike."""
-        passes = self._sweeps.passes[self._sweeps.held_out]
-        return passes[streams.integers(len(passes)).cpu()]
+        return self._sweeps.passes[self._drawn_from][self._places(streams).cpu()]
 
     def illustrate(self, methods: Mapping[str, Method], folder: Path) -> None:
         """The model of the first ``km_posterior`` among the methods."""
@@ -102,14 +132,13 @@ class Replay(Scenario[Recorded, Tensor]):
 
         method = next((each for each in methods.values() if each.target == "km_posterior"), None)
         if method is not None:
-            plot_site(learn_site(self._sweeps.powers[~self._sweeps.held_out], **method.options), folder / "site")
+            plot_site(learn_site(self._history, **method.options), folder / "site")
 
     def draw(self, streams: Streams) -> Recorded:
         """The history, and one of the other sweeps for each stream."""
-        sweeps = self._sweeps
-        history = sweeps.powers[~sweeps.held_out].to(streams.device, streams.dtype)
-        held_out = sweeps.powers[sweeps.held_out].to(streams.device, streams.dtype)
-        return Recorded(history, held_out[streams.integers(len(held_out))])
+        history = self._history.to(streams.device, streams.dtype)
+        sweeps = self._sweeps.powers[self._drawn_from].to(streams.device, streams.dtype)
+        return Recorded(history, sweeps[self._places(streams)])
 
     def run(self, case: Recorded, method: Method) -> Tensor:
         """The beam (B,) that the method chooses within the budget."""

@@ -1,5 +1,6 @@
 """``kmtorch simulate``."""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,7 +43,8 @@ def run(arguments: Namespace) -> None:
 
 
 def _words(preset: str | None, overrides: list[str]) -> list[str]:
-    """Hydra's overrides, with the one that chooses the ``preset`` first."""
+    """Hydra's overrides, with the one that chooses the ``preset`` first. ``training=0.7`` is short for its size."""
+    overrides = [re.sub(r"^training=(?=[\d.,]+$)", "training.size=", word) for word in overrides]
     if preset is None:
         if not any(word.startswith(("experiment=", "scenario._target_=")) for word in overrides):
             raise InputError(f"name a scenario or a preset: {', '.join(presets('experiment'))}.")
@@ -56,6 +58,7 @@ def _planned(arguments: Namespace, config: Config, folder: Path | None = None) -
     """The plan, and the config with the scenario's defaults spelled out. A list of values is swept."""
     from kmtorch.campaigns.engine import build_scenario, own_methods
     from kmtorch.campaigns.plan import Plan, combinations
+    from kmtorch.campaigns.splits import Training
 
     given = dict(config["scenario"])
     if arguments.channels is not None:
@@ -72,7 +75,10 @@ def _planned(arguments: Namespace, config: Config, folder: Path | None = None) -
     for label in labels:
         methods |= _variants(label, config["options"].get(label, {}))
 
-    plan = Plan(scenario, methods, sweep, seed=config["seed"], **config["campaign"])
+    wanted = config["training"]
+    is_unset = isinstance(wanted, dict) and wanted["size"] is None and wanted["file"] is None
+    training = None if is_unset else Training.of(wanted)
+    plan = Plan(scenario, methods, sweep, seed=config["seed"], training=training, **config["campaign"])
     spelled_out = {"_target_": given["_target_"]} | plan.parameters | sweep
     return plan, config | {"scenario": spelled_out, "methods": labels}
 

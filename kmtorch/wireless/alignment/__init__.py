@@ -108,10 +108,11 @@ def align_beams(
         block_length: The slots in a block, which sounding and data share. Only ``auto`` plans by it.
         method: One of these, with its options in brackets.
 
-            - ``auto`` (``mean_power``): keeps a posterior over the strongest path, sounds the sectors that tell the
-              most, and stops when a slot costs more rate than it may gain. It finds each link's scale from its first
-              four soundings, unless ``mean_power`` gives that of the entries of H, within about 6 dB. It takes up to
-              16,384 pairs. Where one path on these arrays does not fit the readings, it goes on without a model.
+            - ``auto`` (``mean_power``, ``prior``): keeps a posterior over the strongest path, sounds the sectors that
+              tell the most, and stops when a slot costs more rate than it may gain. It finds each link's scale from its
+              first four soundings, unless ``mean_power`` gives that of the entries of H, within about 6 dB. A ``prior``
+              from ``learn_prior``, or its file, tells it where to look. It takes up to 16,384 pairs. Where one path on
+              these arrays does not fit the readings, it goes on without a model.
             - ``km`` (``dim``, ``sampling``, ``repeats``, ``threshold_db``, ``rounds``, ``solver``, ``simplex``,
               ``break_ties``): sounds a share of the pairs, and predicts the rest with a Kolmogorov model.
             - ``nnm`` (as ``km``, without the two solvers): the same with psi anywhere in [0, 1].
@@ -176,8 +177,8 @@ def track_beams(
         block_length: The slots in a block, which sounding and data share.
         method: One of these, with its options in brackets.
 
-            - ``auto`` (``mobility``, ``mean_power``): carries its posterior over. ``mobility`` is the assumed chance
-              that the path has moved by up to a beam.
+            - ``auto`` (``mobility``, ``mean_power``, ``prior``): carries its posterior over. ``mobility`` is the
+              assumed chance that the path has moved by up to a beam.
             - ``km`` (``alpha``, and those in ``align_beams``): sounds the pairs that were good in at least the share
               ``alpha`` of their repeats, those that they imply, and those around the last choice.
             - ``nnm`` (as ``km``, without the two solvers): the same with psi anywhere in [0, 1].

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,8 @@ from torch import Tensor
 from kmtorch.core.batching import State, converge
 from kmtorch.core.checks import check_number
 from kmtorch.core.errors import InputError
-from kmtorch.wireless.alignment.belief import Marginals, aged, path_powers, prior, update
+from kmtorch.wireless.alignment.belief import Marginals, aged, path_powers, update
+from kmtorch.wireless.alignment.belief import prior as first_belief
 from kmtorch.wireless.alignment.climbing import climb
 from kmtorch.wireless.alignment.link import Link
 from kmtorch.wireless.alignment.opening import Opening, quarters
@@ -17,6 +19,7 @@ from kmtorch.wireless.alignment.planner import Plan, Planner
 from kmtorch.wireless.alignment.scale import LEAST_NOISE, from_readings, recentred
 from kmtorch.wireless.alignment.scouting import scout
 from kmtorch.wireless.alignment.sectors import SectorCodebook
+from kmtorch.wireless.learned.prior import checked_prior
 
 MAX_PAIRS = 16_384  # A limit on memory and time, since the belief grows with the pairs.
 
@@ -39,14 +42,21 @@ _SHORTEST_BLOCK = 8  # A shorter block cannot spare four slots to find the scale
 _LARGEST_READING = 1e12  # Over the noise. It keeps the likelihood finite in float32.
 
 
-def auto(link: Link, previous: State | None = None, *, mobility: float = 0.1, mean_power: float | None = None) -> State:
+def auto(
+    link: Link,
+    previous: State | None = None,
+    *,
+    mobility: float = 0.1,
+    mean_power: float | None = None,
+    prior: Any = None,
+) -> State:
     """Keep a posterior over the strongest path, and sound until a slot costs more rate than it may gain.
 
     Where the readings do not fit one path on this array, a search that needs no model takes over.
 
     ``mobility`` is the assumed chance that the path has moved by up to a beam since the ``previous`` block.
     ``mean_power`` is that of the channel's entries, in the units of the readings, within about 6 dB. Without it, each
-    link's is found from its first four soundings.
+    link's is found from its first four soundings. A site's ``prior`` says where to look first.
     """
     if mean_power is not None:
         check_number("mean_power", mean_power, positive=True)
@@ -56,7 +66,7 @@ def auto(link: Link, previous: State | None = None, *, mobility: float = 0.1, me
     tx = SectorCodebook.of(link.tx, link, link.codebooks[0])
     rx = SectorCodebook.of(link.rx, link, link.codebooks[1])
     powers, chances = path_powers(link.noise_var)
-    fresh = prior(chances, tx, rx)
+    fresh = first_belief(chances, tx, rx, checked_prior(prior, link.rx.size, link.tx.size, None))
     belief = fresh.repeat(link.batch, 1, 1, 1) if previous is None else previous["belief"]
     first = link.noise_var.new_zeros(link.batch, 0)
     if mean_power is not None:
@@ -69,7 +79,8 @@ def auto(link: Link, previous: State | None = None, *, mobility: float = 0.1, me
         scale = from_readings(first, link.noise_var)
     if previous is not None:
         belief = aged(belief, fresh, tx, rx, mobility)
-    pair, misfit = _Search(link, tx, rx, belief, powers, scale, first, from_scratch=previous is None).run()
+    from_scratch = previous is None and prior is None
+    pair, misfit = _Search(link, tx, rx, belief, powers, scale, first, from_scratch).run()
     belief[misfit] = fresh  # It has nothing to pass on.
     return {"pair": pair, "belief": belief, "misfit": misfit, "mean_power": scale}
 

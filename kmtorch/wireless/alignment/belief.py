@@ -14,6 +14,7 @@ from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import chunks
 from kmtorch.kernels import cpu
 from kmtorch.wireless.alignment.sectors import SectorCodebook
+from kmtorch.wireless.learned.prior import Prior
 
 # The model of a reading. Chosen on simulated channels.
 LEVELS = 8  # How many powers the path may have.
@@ -31,6 +32,10 @@ LEAST_PROBABILITY = 1e-24  # Any higher, and a few silent slots at a high SNR re
 _DRIFT_DECAY = 1.5  # The log of the chance of a change in power falls by this much a level.
 _RENEWAL_PER_MOVE = 0.1  # The chance of a new path, as a share of the chance of a move.
 _LEAST_RENEWAL = 1e-4
+
+# From a site's prior. Chosen on DeepMIMO's rays.
+_SHARPNESS = 3  # The strongest path is in a cell with a chance that goes as the cell's mean power to this power.
+_ELSEWHERE = 0.1  # The chance of a path that the site has not shown.
 
 _WORKING_COPIES = 8  # Derived: about how many arrays of the belief's size the torch update holds at once.
 
@@ -55,9 +60,15 @@ def path_powers(like: Tensor) -> tuple[Tensor, Tensor]:
     return powers, -chance_above.diff()
 
 
-def prior(chances: Tensor, tx: SectorCodebook, rx: SectorCodebook) -> Tensor:
-    """One member's belief before any sounding: the levels have these ``chances``, and all cells are alike."""
-    weights = chances[:, None, None].expand(-1, len(tx.steps), len(rx.steps))
+def prior(chances: Tensor, tx: SectorCodebook, rx: SectorCodebook, site: Prior | None = None) -> Tensor:
+    """One member's belief before any sounding: the levels have these ``chances``, and the cells the ``site``'s."""
+    cells = chances.new_ones(len(tx.steps), len(rx.steps))
+    if site is not None:
+        powers = site.beam_powers(rx.responses, tx.responses)
+        peaks = (powers / powers.amax((1, 2), keepdim=True)) ** _SHARPNESS
+        usual = torch.einsum("c,ctr->tr", site.states.shares.to(peaks) / peaks.sum((1, 2)), peaks)
+        cells = usual.lerp(cells / cells.numel(), _ELSEWHERE)
+    weights = chances[:, None, None] * cells
     return weights / weights.sum()
 
 

@@ -28,6 +28,7 @@ class SectorCodebook:
         nearby: Their largest gains around each cell (C, cells).
         cover: 1 for the cells in a candidate's sector, and otherwise 0 (C, cells).
         final: The gains of the DFT beams, from which the answer is chosen (N, cells).
+        responses: The array's response at the centre of each cell (cells, N).
         steps: The chances of going from one cell to another in a move of up to one beam (cells, cells).
     """
 
@@ -36,6 +37,7 @@ class SectorCodebook:
     nearby: Tensor
     cover: Tensor
     final: Tensor
+    responses: Tensor
     steps: Tensor
 
     def halves(self) -> Tensor:
@@ -79,6 +81,7 @@ class SectorCodebook:
             nearby=torch.stack([gains(beams, shift) for shift in _NEARBY_SHIFTS]).amax(0),
             cover=cover,
             final=gains(codebook, 0),
+            responses=array.response(centres),
             steps=reachable / reachable.sum(1, keepdim=True),
         )
 

@@ -13,8 +13,11 @@ from torch import Tensor
 
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
-from kmtorch.core.tensors import as_tensor
+from kmtorch.core.streams import Streams
+from kmtorch.core.tensors import as_tensor, energy
+from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.inputs import non_negative
+from kmtorch.wireless.learned.prior import Prior
 
 # Chosen on DeepSense 6G's scenarios 1 and 6; the states by cross-validation over the passes of their histories.
 STATES = 400
@@ -22,6 +25,7 @@ NOISE_SHARE = 0.05  # The misfit that is put down to noise, as a share of a beam
 _CLOSENESS_DECAY = 0.7  # The log of a beam's worth falls by this much for each dB below its sweep's best.
 _LEVELS = 32
 _ROUNDS = 8
+_DRAWS = 32  # The channels that stand for a component of a prior.
 
 
 def closeness(levels: Tensor) -> Tensor:
@@ -86,12 +90,14 @@ class SiteModel:
         return (within & self.goodness.any(0)[:, None]).fill_diagonal_(False)
 
 
-def learn_site(history: Any, states: int = STATES) -> SiteModel:
+def learn_site(history: Any, states: int = STATES, *, tx_shape: Any = None) -> SiteModel:
     """Learn a site's propagation states from its sweeps, as a Kolmogorov model.
 
     Args:
-        history: Earlier sweeps (sweeps, beams), in positive linear powers.
+        history: Earlier sweeps (sweeps, beams), in positive linear powers. Or a ``Prior``, whose components then
+            are the states, and whose beams are the transmitter's DFT beams.
         states: The most states. They are the clusters of the sweeps in dB.
+        tx_shape: For a ``Prior``, the transmit array: (rows, columns) or an ``Array``. None is a line.
 
     Returns:
         A ``SiteModel``.
@@ -104,6 +110,8 @@ def learn_site(history: Any, states: int = STATES) -> SiteModel:
         >>> site.patterns.shape, site.psi.unique().tolist()
         (torch.Size([4, 16]), [0.0, 1.0])
     """
+    if isinstance(history, Prior):
+        return _site_of_prior(history, Array.of("tx_shape", tx_shape, history.shape[1]))
     powers = as_tensor("history", history)
     if powers.dim() != 2 or powers.numel() == 0:
         raise InputError(f"history must have shape (sweeps, beams), not {tuple(powers.shape)}.")
@@ -121,8 +129,30 @@ def site_of(levels: Tensor, states: int) -> SiteModel:
         members = levels.new_zeros(len(levels), count).scatter_(1, nearest, 1).T
         sizes = members.sum(1, keepdim=True)
         patterns = torch.where(sizes > 0, members @ levels / sizes.clamp_min(1), patterns)
+    return _of_states(levels, members, sizes[:, 0] / len(levels))
+
+
+def _site_of_prior(prior: Prior, tx: Array) -> SiteModel:
+    """The prior's components as states. A sweep is each transmit beam's power over all receive antennas."""
+    states, (n_rx, n_tx, _) = prior.states, prior.shape
+    streams = Streams(0, torch.arange(len(states), device=states.shares.device))
+    drawn = streams.complex_normal(_DRAWS, states.powers[0].numel()).view(len(states), _DRAWS, *states.powers.shape[1:])
+    codebook = tx.codebook(states.shares)
+    sweeps = []
+    for gains, factors in zip(drawn, states.factors(), strict=True):
+        channels = torch.einsum("djr,jrn->djn", gains, factors).reshape(_DRAWS, -1, n_tx)
+        sweeps.append(energy(channels @ codebook.mT).sum(1) / (n_rx * prior.shape[2]))
+    levels = 10 * (torch.stack(sweeps) + states.floors[:, None, None]).flatten(0, 1).log10()
+    members = torch.eye(len(states), device=levels.device).repeat_interleave(_DRAWS, 1)
+    return _of_states(levels, members, states.shares)
+
+
+def _of_states(levels: Tensor, members: Tensor, shares: Tensor) -> SiteModel:
+    """From sweeps in dB, a row of ``members`` (S, sweeps) for each state, and the states' ``shares`` (S,)."""
+    sizes = members.sum(1, keepdim=True)
+    patterns = members @ levels / sizes.clamp_min(1)
     goodness = (_LEVELS * members @ closeness(levels) / sizes.clamp_min(1)).round() / _LEVELS
     order = goodness.argmax(1).argsort(stable=True)
     order = order[sizes[order, 0] > 0]
     noise = NOISE_SHARE * levels.var(0, correction=0).mean() + 1e-6
-    return SiteModel(patterns[order], sizes[order, 0] / len(levels), goodness[order], noise)
+    return SiteModel(patterns[order], shares[order], goodness[order], noise)

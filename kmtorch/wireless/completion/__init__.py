@@ -13,10 +13,14 @@ from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError
 from kmtorch.core.methods import MethodTable
 from kmtorch.core.tensors import as_tensor, check_finite, magnitude, scaled
+from kmtorch.io.files import PathLike
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.completion import auto, by_priors, gcg_alt, omp, self_calibrating, two_stage
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.inputs import as_complex, non_negative
+from kmtorch.wireless.learned.prior import Prior, checked_prior
+from kmtorch.wireless.priors import site
+from kmtorch.wireless.priors.mixtures import Learned
 
 __all__ = ["METHODS", "CompletionResult", "estimate_channel"]
 
@@ -30,6 +34,8 @@ METHODS: MethodTable[Callable[..., State]] = MethodTable(
         "self_calibrating": self_calibrating.self_calibrating,
         "nomp": by_priors.nomp,
         "lmmse": by_priors.lmmse,
+        "mixture": by_priors.mixture,
+        "sample_lmmse": by_priors.sample_lmmse,
     },
 )
 
@@ -52,9 +58,9 @@ class CompletionResult:
         details: What else the method found. ``auto`` and ``self_calibrating`` give the elements' complex gains
             ``rx_calibration`` (B, Nr) and ``tx_calibration`` (B, Nt), up to a common factor and a phase ramp. ``auto``
             adds ``low_rank_share`` (B,), the weight of ``gcg_alt`` in its blend, and the weights of the ``priors``
-            (B, 7), as in a ``PilotResult``. ``gcg_alt`` gives its ``sweeps`` (B,), and with ``trace`` the objective's
+            (B, 8), as in a ``PilotResult``. ``gcg_alt`` gives its ``sweeps`` (B,), and with ``trace`` the objective's
             relative falls ``progress_1`` to ``progress_4`` (B, trace).
-        variance: The squared error (B,) that ``auto`` expects of an entry.
+        variance: The squared error (B,) that is expected of an entry, from ``auto`` and the learned methods.
 
     Example:
         >>> import torch
@@ -81,6 +87,7 @@ def estimate_channel(
     rx_shape: Any = None,
     tx_shape: Any = None,
     seed: int = 0,
+    prior: Prior | PathLike | None = None,
     **options: Any,
 ) -> CompletionResult:
     """Estimate B channel matrices H from some of their entries: Y = H + noise, wherever there is a sample.
@@ -104,9 +111,12 @@ def estimate_channel(
               (the two stages' weights, relative to the noise), and ``oversampling``.
             - ``nomp``: Newtonised OMP, off the grid, for calibrated arrays. Options: ``false_alarms``, ``max_paths``.
             - ``lmmse``: the best linear estimate for independent entries, which leaves the missing ones at zero.
+            - ``mixture``: the posterior mean under the ``prior`` alone.
+            - ``sample_lmmse``: LMMSE with the covariance of the channels that the ``prior`` was learned from.
         rx_shape: The receive array, as (rows, columns) or an ``Array``. None means a line of Nr elements.
         tx_shape: The transmit array, likewise.
         seed: Decides which samples are held out, to compare models and to estimate the noise.
+        prior: The site's, from ``learn_prior``, or its file. ``auto`` weighs it too, and warns if it does not fit.
         options: The method's own options, by name.
 
     Returns:
@@ -125,13 +135,16 @@ def estimate_channel(
         True
     """
     estimator = METHODS.find(method, options)
+    site.check_method(method, prior is not None)
     check_integer("seed", seed)
     given = as_tensor("samples", samples, real=False)
     Y = as_complex("samples", given, "B, Nr, Nt", finite=False)
     seen = _checked_mask(mask, Y) & ~Y.isnan()
     Y = torch.where(seen, Y, 0)
     check_finite("samples", Y)
-    _check_coverage(seen)
+    prior = checked_prior(prior, Y.shape[1], Y.shape[2])
+    learned = None if prior is None else Learned.of(prior, site.POOLED.get(method, False), Y)
+    _check_coverage(seen, warn=prior is None)
     rx = Array.of("rx_shape", rx_shape, Y.shape[1])
     tx = Array.of("tx_shape", tx_shape, Y.shape[2])
     in_double = Y.new_empty(0, dtype=torch.complex128)  # A variance can be out of range where its samples are not.
@@ -145,7 +158,7 @@ def estimate_channel(
         problem = Problem(unit_samples, weights, unit_noise, rx, tx, seed)
         if noise_var is None:
             problem = replace(problem, noise_var=auto.noise_level(problem))
-        found = estimator(problem, **options)
+        found = estimator(replace(problem, learned=learned and learned.over(scale)), **options)
         if "variance" in found:
             found["variance"] = found["variance"] * scale.double().square()
         return found | {
@@ -158,6 +171,8 @@ def estimate_channel(
     else:
         bytes_each = _WORKING_COPIES * Y[0].numel() * Y.element_size()
         found = in_chunks(solve, {"Y": Y, "seen": seen, "noise": noise}, bytes_each)
+    if prior is not None and "priors" in found:
+        site.warn_of_misfit(found["priors"][:, -1])
     channel = found.pop("channel")
     return CompletionResult(
         channel=channel if given.is_complex() else channel.real,
@@ -179,14 +194,14 @@ def _checked_mask(mask: Any, Y: Tensor) -> Tensor:
     return marks.bool().expand(Y.shape)
 
 
-def _check_coverage(seen: Tensor) -> None:
-    """Refuse a channel without samples, and warn of a row or a column without any."""
+def _check_coverage(seen: Tensor, warn: bool) -> None:
+    """Refuse a channel without samples, and perhaps ``warn`` of a row or a column without any."""
     unsampled = (~seen.flatten(1).any(1)).nonzero()
     if len(unsampled):
         raise InputError(f"channel {int(unsampled[0])} has no samples.")
     for name, axis in (("row", 2), ("column", 1)):
         gaps = (~seen.any(axis)).nonzero()
-        if len(gaps) == 0:
+        if len(gaps) == 0 or not warn:
             continue
         places = ", ".join(f"{name} {line} of channel {member}" for member, line in gaps[:_GAPS_NAMED].tolist())
         if len(gaps) > _GAPS_NAMED:

@@ -1,6 +1,7 @@
 """Completion by the estimators that pilots have too. Each entry is a pilot by one element on each side."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -37,16 +38,19 @@ def as_pilots(problem: Problem, solve: Callable[[Observed], State], squares: boo
     band = Band.of(problem.noise_var.new_zeros(1))
     covariances = mean_covariances(problem.rx, problem.tx, problem.samples)
 
-    def solve_chunk(samples: Tensor, mask: Tensor, noise_var: Tensor) -> State:
+    def solve_chunk(samples: Tensor, mask: Tensor, noise_var: Tensor, levels: Tensor | None) -> State:
         entries = Entries.of(mask)
         taken, basis = entries.taken(samples)[..., None], entries.eigenbasis(*covariances)
         observed = Observed(
             taken, noise_var, known_noise, mask.sum((1, 2)), entries, basis, problem.rx, problem.tx, band
         )
+        if problem.learned is not None and levels is not None:
+            observed = replace(observed, learned=replace(problem.learned, levels=levels))
         found = solve(observed)
         return found | {"channel": found["channel"][..., 0]}
 
-    inputs = {"samples": problem.samples, "mask": problem.mask, "noise_var": problem.noise_var}
+    levels = None if problem.learned is None else problem.learned.levels
+    inputs = {"samples": problem.samples, "mask": problem.mask, "noise_var": problem.noise_var, "levels": levels}
     return in_chunks(solve_chunk, inputs, WORKING_SQUARES * most**2 if squares else _BYTES_PER_SAMPLE * most)
 
 
@@ -92,3 +96,14 @@ def lmmse(problem: Problem) -> State:
     """The best linear estimate for independent entries: the samples, shrunk by the noise's share of their power."""
     channel = problem.samples * (1 - problem.noise_var).clamp_min(0)[:, None, None]
     return {"channel": channel, "rank": energy_rank(channel)}
+
+
+def mixture(problem: Problem) -> State:
+    """The posterior mean under the learned prior alone."""
+    found = as_pilots(problem, baselines.mixture, squares=False)
+    return found | {"rank": energy_rank(found["channel"])}
+
+
+def sample_lmmse(problem: Problem) -> State:
+    """LMMSE with the sample covariance of the prior's channels, or its separable form if that predicted better."""
+    return mixture(problem)

@@ -8,6 +8,7 @@ from torch import Tensor
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy, scaled
 from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.priors.mixtures import Learned
 
 # Chosen on simulated channels.
 _FEWEST_KEPT = 2  # Samples that a row and a column must keep, if any of theirs is to be held out.
@@ -28,6 +29,7 @@ class Problem:
         rx: The receive array.
         tx: The transmit array.
         seed: Decides which samples are held out.
+        learned: The site's own prior, if there is one.
     """
 
     samples: Tensor
@@ -36,6 +38,7 @@ class Problem:
     rx: Array
     tx: Array
     seed: int
+    learned: Learned | None = None
 
     @property
     def count(self) -> Tensor:
@@ -54,7 +57,8 @@ class Problem:
 
     def select(self, members: Tensor) -> "Problem":
         """The problem of these ``members`` alone."""
-        return replace(self, samples=self.samples[members], mask=self.mask[members], noise_var=self.noise_var[members])
+        own = {name: getattr(self, name)[members] for name in ("samples", "mask", "noise_var")}
+        return replace(self, **own, learned=self.learned and self.learned.select(members))
 
     def split(self, share: float) -> tuple["Problem", "Problem"]:
         """A part to fit, and a random ``share`` held out. The last two samples of a row or column stay.

@@ -38,6 +38,7 @@ def with_priors(problem: Problem, held: Problem, trial: Tensor, found: State, to
     gains = torch.cat([found["rx_calibration"], found["tx_calibration"]], 1)
     is_sparse = energy(gains - 1).mean(1) < _CALIBRATED
     has_room = (misfit > _POOR_FIT) | (misfit > _ABOVE_NOISE * problem.noise_var) | (problem.noise_var < _CLEAN)
+    has_room |= problem.learned is not None
     is_small = problem.count <= _SPECTRA_UP_TO
     found["priors"] = by_name([], found["variance"].new_zeros(len(misfit), 0)).to(misfit)
     for members, spectra in (

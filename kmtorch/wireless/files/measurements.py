@@ -85,6 +85,11 @@ class Job:
         arrays = {f"{side}_shape": self._array(side) for side in ("rx", "tx")}
         return {name: array and array.numbered(order) for name, array in arrays.items()}
 
+    def prior(self) -> dict[str, Any]:
+        """The keyword ``prior``, which only an option can give: the name of its file."""
+        self.known.append("prior")
+        return {"prior": str(self.options.pop("prior"))} if "prior" in self.options else {}
+
     def _array(self, side: str) -> Array | None:
         """From the setting of its shape, which may name a file, or else from the file's responses or positions."""
         shape = _counts(self.setting(f"{side}_shape"))
@@ -147,7 +152,7 @@ def _complete(job: Job) -> _Report:
     samples = job.stack("samples", job.file.get(*_SAMPLES))
     mask = job.like_stack(job.file.optional("mask"))
     noise = job.setting("noise_var")
-    shapes = job.shapes()
+    shapes = job.shapes() | job.prior()
     job.check_method("completion", completion.METHODS)
     if isinstance(noise, np.ndarray):
         noise = noise.ravel()
@@ -277,7 +282,7 @@ def _retrieve(job: Job) -> _Report:
     bits = job.setting("phase_bits", 2)
     check_integer("phase_bits", bits, 1, 16)
     magnitudes = _magnitudes(job)
-    shapes = job.shapes()
+    shapes = job.shapes() | job.prior()
     job.check_method("phase retrieval", phase_retrieval.METHODS)
     probes = _probes(job, magnitudes, bits)
     with naming(job.file.name):
@@ -332,10 +337,11 @@ def _is_digital(job: Job, precoders: NDArray[Any] | None, samples: NDArray[Any])
     return job.file.matlab
 
 
-def _from_pilots(job: Job) -> _Report:
+def pilots_of(job: Job) -> dict[str, Any]:
+    """The arguments of ``estimate_from_pilots``."""
     bits = job.setting("phase_bits", 2)
     check_integer("phase_bits", bits, 1, 16)
-    noise, every_pair, shapes = job.setting("noise_var"), job.setting("every_pair"), job.shapes()
+    noise, every_pair, shapes = job.setting("noise_var"), job.setting("every_pair"), job.shapes() | job.prior()
     band = {name: job.setting(name) for name in ("frequencies", "carrier")}
     job.check_method("pilots", pilots.METHODS)
     sent = "X" if _has_beam_matrix(job.file, "X") else "F"
@@ -356,12 +362,17 @@ def _from_pilots(job: Job) -> _Report:
             raise InputError("the samples have no batch as their last axis. Leave out the option batch-axis.")
         if job.file.matlab and not laid_out.single and job.batch_axis is None:
             raise InputError("the samples seem to have a batch first. Confirm that with the option batch-axis first.")
-        noise = noise.ravel() if isinstance(noise, np.ndarray) else noise
-        settings = shapes | {"every_pair": laid_out.every_pair} | (band if band["frequencies"] is not None else {})
-        f, w, y = laid_out[:3]
-        found = pilots.estimate_from_pilots(f, w, y, noise, job.method, **settings, **job.options)
     job.single = laid_out.single
-    count = math.prod(laid_out.samples.shape[1 : 2 + laid_out.every_pair])
+    arguments = {name: getattr(laid_out, name) for name in ("precoders", "combiners", "samples", "every_pair")}
+    arguments["noise_var"] = noise.ravel() if isinstance(noise, np.ndarray) else noise
+    return arguments | shapes | (band if band["frequencies"] is not None else {}) | job.options
+
+
+def _from_pilots(job: Job) -> _Report:
+    arguments = pilots_of(job)
+    with naming(job.file.name):
+        found = pilots.estimate_from_pilots(method=job.method, **arguments)
+    count = math.prod(arguments["samples"].shape[1 : 2 + arguments["every_pair"]])
     sizes = " x ".join(map(str, found.channel.shape[1:]))
     note = f"Estimated {len(found.channel)} channel(s) of {sizes} from {count} pilots"
     return _estimate(found, f"{note}; noise variance {found.noise_var.median():.4g}")
@@ -408,6 +419,11 @@ def _design(job: Job) -> _Report:
     return results, f"{note}; minimum SNR {found.min_snr.median():.4g}"
 
 
+def has_pilots(file: ArrayFile) -> bool:
+    has_beams = any(file.find(name) for name in _BEAMS) or any(_has_beam_matrix(file, letter) for letter in "FWX")
+    return has_beams and file.find(*_SAMPLES) is not None
+
+
 def _task_for(file: ArrayFile) -> Callable[[Job], _Report]:
     has_readings = file.find(*_READINGS)
     has_samples = file.find(*_SAMPLES)
@@ -415,8 +431,7 @@ def _task_for(file: ArrayFile) -> Callable[[Job], _Report]:
         raise InputError(f"{file.name} holds both samples and readings. Keep one.")
     if has_readings:
         return _retrieve
-    has_beams = any(file.find(name) for name in _BEAMS) or any(_has_beam_matrix(file, letter) for letter in "FWX")
-    if has_samples and has_beams:
+    if has_pilots(file):
         return _from_pilots
     if has_samples:
         return _complete

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +26,14 @@ _MAX_VALUE = 1e9
 CARRIER = 60e9  # Hz, that of the traces which NIST publishes.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Traces:
     """Rays: ``gains`` (snapshots, P), ``angles`` (snapshots, 4, P), and the ``last`` snapshot of each one's link.
 
     A trial takes a random snapshot. If the arrays are ``turned``, it turns each to a random azimuth; and otherwise the
     snapshots are the places of one site. The gains and the ``delays`` (snapshots, P), in seconds, are relative to the
-    strongest and to the first ray. ``levels`` (snapshots,) has the strongest one's power in dB.
+    strongest and to the first ray. ``levels`` (snapshots,) has the strongest one's power in dB. For training, the
+    snapshots are taken ``in_turn``.
     """
 
     gains: Tensor
@@ -42,6 +43,7 @@ class Traces:
     delays: Tensor | None = None
     levels: Tensor | None = None
     turned: bool = True
+    in_turn: bool = False
 
     @classmethod
     def of(cls, snapshots: list[np.ndarray], last: list[int], carrier: float, description: str) -> "Traces":
@@ -57,9 +59,21 @@ class Traces:
         """The number of snapshots, which count as independent."""
         return len(self.last)
 
+    @property
+    def separate_links(self) -> int:
+        """How many can be put on either side of a split. A link's snapshots stay together."""
+        return len(self.last.unique())
+
+    def select(self, links: Tensor, in_turn: bool) -> "Traces":
+        """The snapshots of these ``links`` alone."""
+        kept = torch.isin(self.last.unique(return_inverse=True)[1], links)
+        rays = {name: value[kept] for name, value in vars(self).items() if isinstance(value, Tensor)}
+        rays["last"] = (kept.cumsum(0) - 1)[rays["last"]]
+        return replace(self, **rays, in_turn=in_turn)  # type: ignore[arg-type]
+
     def groups(self, streams: Streams) -> Tensor:
         """The snapshot (B,) that ``draw`` starts from with these streams."""
-        return streams.integers(self.links).cpu()
+        return (streams.ids % self.links if self.in_turn else streams.integers(self.links)).cpu()
 
     def _turns(self, streams: Streams) -> Tensor:
         """Of the receiver and the transmitter (B, 2, 1)."""

@@ -11,7 +11,7 @@ from kmtorch.core.streams import Streams
 from kmtorch.wireless.arrays import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stack:
     """``matrices`` (links x subcarriers x steps, Nr, Nt), in that order.
 
@@ -47,6 +47,17 @@ class Stack:
         """The subcarriers from the first in use to the last."""
         places = self.band.nonzero()
         return int(places[-1] - places[0]) + 1
+
+    @property
+    def separate_links(self) -> int:
+        """How many can be put on either side of a split."""
+        return self.links
+
+    def select(self, links: Tensor, in_turn: bool = True) -> "Stack":
+        """These ``links`` alone. A stack's trials always take its links in turn."""
+        places = self.subcarriers * self.steps
+        rows = (links[:, None] * places + torch.arange(places, device="cpu")).flatten()
+        return replace(self, matrices=self.matrices[rows], sizes=None if self.sizes is None else self.sizes[rows])
 
     def groups(self, streams: Streams) -> Tensor:
         """Each trial's link (B,)."""

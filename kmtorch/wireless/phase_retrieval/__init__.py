@@ -5,7 +5,7 @@ Sensing for mmWave Channel Estimation" (MobiHoc 2023).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -14,10 +14,13 @@ from torch import Tensor
 from kmtorch.core.batching import State, in_chunks
 from kmtorch.core.methods import MethodTable
 from kmtorch.core.tensors import scaled
+from kmtorch.io.files import PathLike
+from kmtorch.wireless.learned.prior import Prior, checked_prior
 from kmtorch.wireless.phase_retrieval import auto, correlation, phaselift, sparse, two_ace, two_step
 from kmtorch.wireless.phase_retrieval.confidence import calibrated
 from kmtorch.wireless.phase_retrieval.probes import Problem
 from kmtorch.wireless.phase_retrieval.readings import Layout, Numbers, checked_problem
+from kmtorch.wireless.priors import site
 
 __all__ = ["METHODS", "RecoveryResult", "recover_channel"]
 
@@ -33,9 +36,11 @@ METHODS: MethodTable[Callable[..., State]] = MethodTable(
         "plomp": two_step.plomp,
         "plgamp": two_step.plgamp,
         "correlation": correlation.correlation,
+        "mixture": auto.mixture,
     },
 )
 
+_WORKING_PER_STATE = 4
 _WORKING_VECTORS = 60  # A rough allowance, for sizing chunks: the channels and sample vectors that a member holds.
 
 
@@ -78,6 +83,7 @@ def recover_channel(
     rx_shape: Layout = None,
     tx_shape: Layout = None,
     seed: int = 0,
+    prior: Prior | PathLike | None = None,
     **options: Any,
 ) -> RecoveryResult:
     """Find each channel H (Nr, Nt), up to a global phase, from M readings b_m = |w_m^H H f_m|.
@@ -102,9 +108,12 @@ def recover_channel(
             - ``phaselift``: the convex relaxation. The trace's ``weight``, and ``max_iterations``.
             - ``plomp``: PhaseLift's phases, then matching pursuit. ``paths``.
             - ``plgamp``: PhaseLift's phases, then message passing. ``iterations``.
+            - ``mixture``: the mean under the ``prior`` alone.
         rx_shape: The receive array: (rows, columns) or an ``Array``. None is a line.
         tx_shape: The transmit array, likewise.
         seed: Decides which probes are held out, and the random starts.
+        prior: The site's, from ``learn_prior``, or its file. ``auto`` weighs its estimate by the held-out probes,
+            reports the ``learned_share``, and warns if the prior does not fit.
         options: The options of the method.
 
     Returns:
@@ -126,6 +135,9 @@ def recover_channel(
     estimator = METHODS.find(method, options)
     problem, scale = checked_problem(precoders, combiners, magnitudes, rx_shape, tx_shape, seed)
     probes = problem.probes
+    site.check_method(method, prior is not None)
+    if (prior := checked_prior(prior, *probes.shape)) is not None:
+        problem = replace(problem, site=prior.states.to(probes.precoders))
     if len(scale) == 0:
         return RecoveryResult(probes.precoders.new_zeros(0, *probes.shape), scale)
 
@@ -134,6 +146,8 @@ def recover_channel(
 
     members = torch.arange(len(scale), device=scale.device)
     found = in_chunks(solve, {"rows": members}, _bytes_per_member(problem))
+    if "learned_share" in found:
+        site.warn_of_misfit(found["learned_share"])
     agreement = found.pop("confidence").clamp(0, 1)
     confidence = calibrated(agreement, problem.split()[1].weights.sum(1)) * probes.evidence
     channel = probes.visible(scaled(found.pop("x"), scale[:, None]).view(-1, *probes.shape))
@@ -144,6 +158,8 @@ def recover_channel(
 def _bytes_per_member(problem: Problem) -> int:
     probes = problem.probes
     entries = _WORKING_VECTORS * (len(probes) + problem.unknowns)
+    if problem.site is not None:
+        entries += len(problem.site) * (_WORKING_PER_STATE * len(probes) + 2 * problem.unknowns)
     if not probes.shared:
         entries += 2 * len(probes) * problem.unknowns  # Its own A, and the conjugate.
     return entries * probes.precoders.element_size()

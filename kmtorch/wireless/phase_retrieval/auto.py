@@ -14,6 +14,7 @@ from kmtorch.wireless.phase_retrieval.probes import Problem, aligned
 from kmtorch.wireless.phase_retrieval.profiles import profile_shares
 from kmtorch.wireless.phase_retrieval.sparse import sparse
 from kmtorch.wireless.phase_retrieval.two_ace import two_ace
+from kmtorch.wireless.priors.magnitudes import from_magnitudes
 
 _LEAST_ERROR = 1e-6  # Not tuned: it keeps the ratio of two errors finite.
 
@@ -23,6 +24,7 @@ _BELIEVED = 0.98  # The confidence at which a sparse fit stands alone,
 _BELIEVED_WITH_FEW_PROBES = 0.9  # and the same with fewer probes than unknowns.
 _SOME_TRUST = 0.5
 _PROBES_PER_BIT = 8  # With so many for each bit of a path's directions, a doubtful fit counts as much as that path.
+_SITE_FAVOUR = 0.8  # A learned prior's held-out error counts as this share of itself. Chosen on DeepMIMO's rays.
 _SHARPNESS = 6  # Two estimates are weighed by their held-out errors to minus this power.
 
 
@@ -31,7 +33,26 @@ def auto(problem: Problem) -> State:
     found = sparse(problem)
     if problem.uniform:
         found = _with_second_opinion(problem, found)
-    return found | {"x": _hedged(problem, found["x"], _trust(problem, found["confidence"]))}
+    found["x"] = _hedged(problem, found["x"], _trust(problem, found["confidence"]))
+    if problem.site is None:
+        return found
+    learned = mixture(problem)
+    share = _share_of_first(1 - _SITE_FAVOUR * (1 - learned["confidence"]), found["confidence"])
+    towards_learned = aligned(learned["x"], found["x"]) - found["x"]
+    x = found["x"] + scaled(towards_learned, share[:, None])
+    confidence = torch.where(share > 0.5, learned["confidence"], found["confidence"])
+    return found | {"x": x, "confidence": confidence, "learned_share": share}
+
+
+def mixture(problem: Problem) -> State:
+    """The mean under the learned prior alone."""
+
+    def fitted(part: Problem) -> Tensor:
+        assert part.site is not None
+        return from_magnitudes(part.site, part.probes.matrix, part.magnitudes, part.weights)
+
+    training, held_out = problem.split()
+    return {"x": fitted(problem), "confidence": 1 - held_out.misfit(fitted(training))}
 
 
 def _trust(problem: Problem, confidence: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy, eye_like, per_member
 from kmtorch.solvers.decompositions import eigh
 from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.learned.mixture import Mixture
 
 TINY = 1e-30  # Not tuned: a floor that only keeps a division from being by zero.
 HELD_OUT = 0.05  # From the paper, section 4.4.
@@ -144,6 +145,7 @@ class Problem:
         rx: The receive array.
         tx: The transmit array.
         seed: Decides the held-out probes and the random starts.
+        site: The site's own prior, if there is one.
     """
 
     probes: Probes
@@ -152,6 +154,7 @@ class Problem:
     rx: Array
     tx: Array
     seed: int
+    site: Mixture | None = None
 
     @property
     def unknowns(self) -> int:

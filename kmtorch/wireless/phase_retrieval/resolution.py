@@ -212,6 +212,6 @@ def recover_at_resolution(
     combiners = random_beams(streams, budget, rx_weights.shape[2])[0]
     precoders = random_beams(streams, budget, tx_weights.shape[2])[0]
     magnitudes = measure(precoders @ tx_weights.mT, combiners @ rx_weights.mT)
-    found = recover_channel(precoders, combiners, magnitudes, method, seed=seed, **layouts, **options)
+    found = recover_channel(precoders, combiners, magnitudes, method, seed=seed, **(layouts | options))
     channel = rx_weights @ found.channel @ tx_weights.mH
     return RecoveryResult(channel, found.confidence, found.details)

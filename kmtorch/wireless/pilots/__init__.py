@@ -1,7 +1,7 @@
 """Estimating a channel from complex samples through any beams, on one subcarrier or many."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,12 +11,16 @@ from kmtorch.core.batching import State, in_chunks
 from kmtorch.core.errors import InputError
 from kmtorch.core.methods import MethodTable
 from kmtorch.core.tensors import magnitude, scaled
+from kmtorch.io.files import PathLike
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.inputs import as_complex, non_negative
+from kmtorch.wireless.learned.prior import Prior, checked_prior
 from kmtorch.wireless.pilots import auto, baselines
 from kmtorch.wireless.pilots.sounding import MAX_PILOTS as MAX_PILOTS
 from kmtorch.wireless.pilots.sounding import MAX_SUBCARRIERS as MAX_SUBCARRIERS
 from kmtorch.wireless.pilots.sounding import Sounding, checked_band
+from kmtorch.wireless.priors import site
+from kmtorch.wireless.priors.mixtures import Learned, project
 from kmtorch.wireless.priors.observed import Observed, mean_covariances
 from kmtorch.wireless.priors.sensing import Grid
 from kmtorch.wireless.priors.spectra import WORKING_SQUARES
@@ -31,6 +35,8 @@ METHODS: MethodTable[Callable[..., State]] = MethodTable(
         "lmmse": baselines.lmmse,
         "somp": baselines.somp,
         "nomp": baselines.nomp,
+        "mixture": baselines.mixture,
+        "sample_lmmse": baselines.sample_lmmse,
     },
 )
 
@@ -45,8 +51,9 @@ class PilotResult:
         channel: The estimates (B, Nr, Nt), or (B, Nr, Nt, subcarriers).
         noise_var: The noise's variance (B,), as given, or as ``auto`` estimated it. It is 0 if neither.
         details: What else the method found. ``somp`` and ``nomp`` give their number of ``paths`` (B,). ``auto`` gives
-            the weights (B, 7) of its ``priors``: silence, diffuse, delays, spectra, paths, near field and squint.
-        variance: The squared error (B,) that ``auto`` expects of an entry: the mean posterior variance.
+            the weights (B, 8) of its ``priors``: silence, diffuse, delays, spectra, paths, near field, squint and
+            the learned one.
+        variance: The squared error (B,) that is expected of an entry, from ``auto`` and the learned methods.
 
     Example:
         >>> import torch
@@ -74,6 +81,7 @@ def estimate_from_pilots(
     every_pair: bool = False,
     frequencies: Any = None,
     carrier: float | None = None,
+    prior: Prior | PathLike | None = None,
     **options: Any,
 ) -> PilotResult:
     """Estimate B channels H from the complex samples y_m = w_m^H H f_m + noise of M pilots.
@@ -92,12 +100,15 @@ def estimate_from_pilots(
             - ``lmmse``: the best linear estimate for paths from anywhere, on each subcarrier.
             - ``somp``: simultaneous orthogonal matching pursuit on a grid of directions. Option: ``max_paths``.
             - ``nomp``: Newtonised OMP, off the grid, in direction and delay. Options: ``false_alarms``, ``max_paths``.
+            - ``mixture``: the posterior mean under the ``prior`` alone.
+            - ``sample_lmmse``: LMMSE with the covariance of the channels that the ``prior`` was learned from.
         rx_shape: The receive array: (rows, columns) or an ``Array``. None is a line.
         tx_shape: The transmit array, likewise.
         every_pair: The samples are Y = W^H H F: (B, combiners, precoders), or with subcarriers last. A digital receiver
             has the combiners None. A list of pilots that has this structure is found by itself.
         frequencies: Each subcarrier's distance from the carrier, in any unit. None means evenly spaced.
         carrier: In that unit. With it, ``auto`` and ``nomp`` know the beam squint of arrays spaced for this carrier.
+        prior: The site's, from ``learn_prior``, or its file. ``auto`` weighs it too, and warns if it does not fit.
         options: The method's own options.
 
     Returns:
@@ -115,6 +126,7 @@ def estimate_from_pilots(
         True
     """
     estimator = METHODS.find(method, options)
+    site.check_method(method, prior is not None)
     shapes = ("B, Mr, Mt", "B, Mr, Mt, K") if every_pair else ("B, M", "B, M, K")
     given = as_complex("samples", samples, *shapes)
     is_wideband = given.dim() == 3 + every_pair
@@ -134,6 +146,10 @@ def estimate_from_pilots(
     if noise_var is None and sounding.spare_noise is not None:
         noise = noise_var = sounding.spare_noise
     basis = sounding.sensing.eigenbasis(*mean_covariances(rx, tx, in_double))
+    learned = None
+    if (prior := checked_prior(prior, rx.size, tx.size, Y.shape[2])) is not None:
+        learned = Learned.of(prior, site.POOLED.get(method, False), Y, used)
+        learned = replace(learned, projection=project(learned.mixture, sounding.sensing, rx.size, tx.size))
 
     def solve(Y: Tensor, noise: Tensor) -> State:
         scale = magnitude(Y)
@@ -143,9 +159,9 @@ def estimate_from_pilots(
         observed = Observed(
             unit_samples, unit_noise, noise_var is not None, count, sounding.sensing, basis, rx, tx, band
         )
-        found = estimator(observed, **options)
-        learned = found.pop("noise_var", None)
-        found["noise_var"] = noise if learned is None or noise_var is not None else learned * scale.double().square()
+        found = estimator(replace(observed, learned=learned and learned.over(scale / sounding.gain)), **options)
+        level = found.pop("noise_var", None)
+        found["noise_var"] = noise if level is None or noise_var is not None else level * scale.double().square()
         found["channel"] = scaled(found["channel"], (scale / sounding.gain)[:, None, None, None])
         if "variance" in found:
             found["variance"] = found["variance"] * (scale / sounding.gain).square()
@@ -154,6 +170,8 @@ def estimate_from_pilots(
     found = {"channel": Y.new_zeros(0, rx.size, tx.size, len(used)), "noise_var": noise}
     if len(Y):
         found = in_chunks(solve, {"Y": sounding.samples, "noise": noise}, _working_bytes(sounding, rx, tx))
+    if prior is not None and "priors" in found:
+        site.warn_of_misfit(found["priors"][:, -1])
     channel = found.pop("channel")
     if len(used) < Y.shape[2]:
         channel = channel.new_zeros(*channel.shape[:3], Y.shape[2]).index_copy_(3, used, channel)

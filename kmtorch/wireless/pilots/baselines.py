@@ -13,6 +13,7 @@ from kmtorch.wireless.priors import few_paths
 from kmtorch.wireless.priors.diffuse import linear_estimate
 from kmtorch.wireless.priors.observed import Observed
 from kmtorch.wireless.priors.pursuit import pursue_pairs
+from kmtorch.wireless.priors.site import by_site
 
 
 def _known_noise(observed: Observed, method: str) -> Tensor:
@@ -58,3 +59,15 @@ def nomp(observed: Observed, *, false_alarms: float = 0.01, max_paths: int = few
         raise InputError("nomp needs uniform arrays. With positions or responses, use auto.")
     channel, paths = few_paths.nomp(observed, false_alarms, max_paths)
     return {"channel": channel, "paths": paths}
+
+
+def mixture(observed: Observed) -> State:
+    """The posterior mean under the learned prior alone."""
+    _known_noise(observed, "a learned prior alone")
+    found = by_site(observed)
+    return {"channel": found.channel, "variance": found.variance}
+
+
+def sample_lmmse(observed: Observed) -> State:
+    """LMMSE with the sample covariance of the prior's channels, or its separable form if that predicted better."""
+    return mixture(observed)

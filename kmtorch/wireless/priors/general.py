@@ -11,15 +11,17 @@ from kmtorch.wireless.priors.diffuse import diffuse, one_tap, silence
 from kmtorch.wireless.priors.few_paths import crowding, few_paths, strongest_path
 from kmtorch.wireless.priors.kronecker import learned_spectra
 from kmtorch.wireless.priors.newton import Paths
-from kmtorch.wireless.priors.observed import Observed, Posterior
+from kmtorch.wireless.priors.observed import Observed, Posterior, averaged
 from kmtorch.wireless.priors.peaks import PeakFinder
+from kmtorch.wireless.priors.site import by_site
 from kmtorch.wireless.priors.waves import Waves, is_large
 
-PRIORS = ("silence", "diffuse", "delays", "spectra", "paths", "near_field", "squint")
+PRIORS = ("silence", "diffuse", "delays", "spectra", "paths", "near_field", "squint", "learned")
 
 # Chosen on the channels of experiments/hard_channels.py, with another seed.
 # In nats. Silence is favoured, since a path that is made of noise errs by far more than a faint one that is missed.
 _HANDICAPS = {"silence": 0, "diffuse": 4, "delays": 6, "spectra": 8.5, "paths": 4.7, "near_field": 11, "squint": 11}
+_SITE_BONUS = 3  # A user who gives a prior expects it to fit.
 # The evidence is approximate. It is divided by the first of these, plus the second for each number that is fitted.
 _TEMPERATURE = (1.5, 0.25)
 _HOTTEST = 40
@@ -36,6 +38,17 @@ _PROMISING_SAMPLES = 6
 
 def posteriors(observed: Observed, spectra: bool = True) -> dict[str, Posterior]:
     """Under each of the ``PRIORS`` that applies. The evidence includes the prior's own probability."""
+    found = _general(observed, spectra)
+    if observed.learned is None:
+        return found
+    if not observed.noise_is_known:
+        general = list(found.values())
+        observed = replace(observed, noise_var=averaged(general, weights_of(general)).noise_var.to(observed.noise_var))
+    site = by_site(observed)
+    return found | {"learned": replace(site, evidence=site.evidence.nan_to_num(-torch.inf) + _SITE_BONUS)}
+
+
+def _general(observed: Observed, spectra: bool) -> dict[str, Posterior]:
     found: dict[str, Posterior] = {}
 
     def add(name: str, posterior: Posterior) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from kmtorch.core import records
 from kmtorch.core.tensors import energy, eye_like, per_member, scaled
 from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.priors.mixtures import Learned
 from kmtorch.wireless.priors.sensing import Eigenbasis, Sensing
 
 _MOST_DELAYS = 2048  # That are told apart. It bounds the grid for subcarriers of which two nearly coincide.
@@ -65,6 +66,7 @@ class Observed:
         rx: The receive array.
         tx: The transmit array.
         band: The subcarriers.
+        learned: The site's own prior, if there is one.
     """
 
     samples: Tensor
@@ -76,11 +78,13 @@ class Observed:
     rx: Array
     tx: Array
     band: Band
+    learned: Learned | None = None
 
     def select(self, rows: Tensor) -> Self:
         basis = self.basis if len(self.basis.values) == 1 else replace(self.basis, values=self.basis.values[rows])
         own = {name: getattr(self, name)[rows] for name in ("samples", "noise_var", "count")}
-        return replace(self, **own, sensing=self.sensing.select(rows), basis=basis)
+        learned = self.learned and self.learned.select(rows)
+        return replace(self, **own, sensing=self.sensing.select(rows), basis=basis, learned=learned)
 
     @property
     def uniform(self) -> bool:

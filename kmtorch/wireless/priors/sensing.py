@@ -15,6 +15,7 @@ from torch import Tensor
 from kmtorch.core.tensors import energy, eye_like, scaled
 from kmtorch.solvers.decompositions import eigh
 
+_PIECE = 2**22  # Numbers.
 _EXACT_UP_TO = 1024  # Entries. Chosen on simulated channels.
 
 
@@ -68,6 +69,14 @@ class Sensing(ABC):
         return self.paired(received, sent).mT @ gains
 
     @abstractmethod
+    def sampled(self, matrices: Tensor) -> Tensor:
+        """The samples (P, C, M) of C ``matrices`` (C, Nr, Nt) that all members share."""
+
+    def of_each(self, channels: Tensor) -> Tensor:
+        """The samples (B, M, K) of each member's own ``channels`` (B, Nr, Nt, K)."""
+        return self.sampled(channels.movedim(3, 1).flatten(0, 1))[0].unflatten(0, (len(channels), -1)).mT
+
+    @abstractmethod
     def adjoint(self, samples: Tensor) -> Tensor:
         """From C sets of ``samples`` (B, C, M) to matrices (B, C, Nr, Nt)."""
 
@@ -96,6 +105,10 @@ class Pairs(Sensing):
 
     def sent(self, responses: Tensor) -> Tensor:
         return through(responses, self.tx_beams)
+
+    def sampled(self, matrices: Tensor) -> Tensor:
+        pieces = matrices.split(max(_PIECE // self.rx_beams[0].numel(), 1))
+        return torch.cat([(each @ self.tx_beams[0].mT * self.rx_beams[0].mT).sum(1) for each in pieces])[None]
 
     def adjoint(self, samples: Tensor) -> Tensor:
         spread = self.rx_beams.mH[:, None] * samples[:, :, None]
@@ -127,6 +140,9 @@ class Grid(Pairs):
 
     def summed(self, received: Tensor, sent: Tensor, gains: Tensor) -> Tensor:
         return _outer_sums(received, sent, gains).flatten(2).mT
+
+    def sampled(self, matrices: Tensor) -> Tensor:
+        return (self.rx_beams[0] @ matrices @ self.tx_beams[0].mT).flatten(1)[None]
 
     def adjoint(self, samples: Tensor) -> Tensor:
         return self.rx_beams[0].mH @ samples.unflatten(2, (self.rx_beams.shape[1], -1)) @ self.tx_beams[0].conj()
@@ -207,6 +223,12 @@ class Entries(Sensing):
 
     def summed(self, received: Tensor, sent: Tensor, gains: Tensor) -> Tensor:
         return self.taken(_outer_sums(received, sent, gains)[:, 0])[..., None]
+
+    def sampled(self, matrices: Tensor) -> Tensor:
+        return scaled(matrices.flatten(1)[:, self.places].transpose(0, 1), self.weights[:, None])
+
+    def of_each(self, channels: Tensor) -> Tensor:
+        return self.taken(channels[..., 0])[..., None]
 
     def adjoint(self, samples: Tensor) -> Tensor:
         flat = samples.new_zeros(*samples.shape[:2], self.shape[0] * self.shape[1])

@@ -1,0 +1,1 @@
+"""Methods that learn: what they are trained on, and their training."""
