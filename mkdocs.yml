@@ -22,6 +22,6 @@ nav:
   - index.md
   - Recommending: [ratings.md, lists.md, sequences.md, shop.md, features.md, model.md, own_models.md]
   - Wireless:
-      [campaigns.md, channels.md, alignment.md, completion.md, phase_retrieval.md, pilots.md, multicast.md, measurements.md]
+      [campaigns.md, channels.md, alignment.md, completion.md, phase_retrieval.md, pilots.md, multicast.md, learning.md, measurements.md]
   - Running: [configuration.md, scaling.md, solvers.md, upgrading.md]
   - Background: [glossary.md, benchmarks.md, papers.md, gallery.md, architecture.md]

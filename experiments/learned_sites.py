@@ -54,7 +54,12 @@ def city(options: Namespace) -> None:
             rows.append([f"{pilots} pilots at {snr} dB", words, *(decibels(results.mean(m, "nmse")) for m in methods)])
         results = campaign(options, "completion", _LEARNED, split, rx_chains=2, tx_chains=2, steps=1, pnr_db=10)
         rows.append(
-            ["A quarter of the entries at 10 dB", words, *(decibels(results.mean(m, "nmse")) for m in _LEARNED), None]
+            [
+                "A quarter of the entries, on a lattice, at 10 dB",
+                words,
+                *(decibels(results.mean(m, "nmse")) for m in _LEARNED),
+                None,
+            ]
         )
     publish(options, "learned_city", Table("NMSE in dB", ["Samples", "Split", *_LEARNED, "Network"], rows))
 

@@ -69,6 +69,13 @@ def test_a_campaign_of_version_1_opens_and_goes_on(tmp_path):
     assert [row["mean"] for row in resumed.rows] == pytest.approx([row["mean"] for row in fresh.rows], rel=1e-5)
 
 
+def test_a_prior_of_version_1_gives_its_estimate():
+    expected = json.loads((STORED / "prior_v1.json").read_text())
+    prior = kmtorch.wireless.Prior.load(STORED / "prior_v1.safetensors")
+    found = kmtorch.wireless.estimate_channel([[[1j, 0], [0, 1]]], [[1, 0], [0, 1]], 0.1, "mixture", prior=prior)
+    assert torch.view_as_real(found.channel).flatten().tolist() == pytest.approx(expected, abs=1e-4)
+
+
 def test_a_campaign_of_version_2_keeps_its_groups():
     stored = kmtorch.load_campaign(STORED / "campaign_v2")
     assert (stored.trials.version, stored.independent(0), stored.trials.done[0]) == (2, 3, 9)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import phasor
 from kmtorch.solvers.dense import singular_triplets
@@ -67,6 +68,8 @@ class Transceiver:
 
     def check(self, n_rx: int, n_tx: int) -> None:
         """Refuse settings that arrays of these sizes cannot have."""
+        if n_rx == 1:
+            raise InputError("the training of completion needs two receive antennas or more. For one, simulate pilots.")
         check_integer("rx_chains", self.rx_chains, 2, n_rx)
         check_integer("tx_chains", self.tx_chains, 2, n_tx)
         check_integer("steps", self.steps, 1, n_rx // (self.rx_chains - 1))

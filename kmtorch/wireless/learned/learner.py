@@ -18,7 +18,7 @@ MOST_COMPONENTS = 1024
 
 # Limits on memory and time.
 _MOST_NUMBERS = 2**24  # The complex numbers in a mixture's directions.
-_WORK_PER_ROUND = 2**34  # A round takes as many channels as so many products allow. Rounds take turns through them,
+_WORK_PER_ROUND = 2**32  # A round takes as many channels as so many products allow. Rounds take turns through them,
 _FEWEST_PER_COMPONENT = 64  # but each takes at least so many for a component, if there are as many.
 
 # Chosen on DeepMIMO's rays and on CDL channels.

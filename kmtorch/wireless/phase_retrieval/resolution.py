@@ -202,7 +202,7 @@ def recover_at_resolution(
         rx_weights, rx_spent = _swept_groups(lambda w, f: measure(f, w), receiver, transmitter, per_sweep, size)
         tx_weights, tx_spent = _swept_groups(measure, transmitter, receiver, per_sweep, size)
         budget -= rx_spent + tx_spent
-        layouts = {}  # The groups lie in no known pattern.
+        layouts: dict[str, Any] = {}  # The groups lie in no known pattern.
     else:
         rx_weights = torch.diag_embed(torch.ones_like(receiver.calibration))
         tx_weights = torch.diag_embed(torch.ones_like(transmitter.calibration))
@@ -212,6 +212,6 @@ def recover_at_resolution(
     combiners = random_beams(streams, budget, rx_weights.shape[2])[0]
     precoders = random_beams(streams, budget, tx_weights.shape[2])[0]
     magnitudes = measure(precoders @ tx_weights.mT, combiners @ rx_weights.mT)
-    found = recover_channel(precoders, combiners, magnitudes, method, seed=seed, **(layouts | options))
+    found = recover_channel(precoders, combiners, magnitudes, method, seed=seed, **layouts, **options)
     channel = rx_weights @ found.channel @ tx_weights.mH
     return RecoveryResult(channel, found.confidence, found.details)
