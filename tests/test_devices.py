@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import warnings
+from functools import cache
 
 import pytest
 import torch
@@ -21,6 +23,9 @@ from kmtorch.solvers import bqp, memory_budget, simplex, torch_only
 from kmtorch.training.recipe import Recipe
 from kmtorch.training.table import MODELS
 from kmtorch.wireless import alignment, completion, multicast, phase_retrieval, pilots
+from kmtorch.wireless.learned.examples import Examples
+from kmtorch.wireless.learned.learner import Learner
+from kmtorch.wireless.priors.site import POOLED
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 SHORT = {
@@ -97,14 +102,30 @@ FAMILIES = {
 }
 
 
-@pytest.fixture(params=[(name, method) for name, family in FAMILIES.items() for method in family[0]], ids="-".join)
+PRIOR_SHAPES = {"alignment": (4, 6), "completion": (12, 16), "phase_retrieval": (3, 4), "pilots": (3, 4, 4)}
+SUBJECTS = [(name, method) for name, family in FAMILIES.items() for method in family[0]]
+SUBJECTS += [(name, "learned_auto") for name in PRIOR_SHAPES]
+
+
+@cache
+def prior_of(name):
+    """Learned on the device, and on the torch path."""
+    examples = Examples(streams(40).complex_normal(*PRIOR_SHAPES[name]), 0)
+    examples.device = DEVICE
+    with torch_only(), torch.device("meta"):
+        return Learner(examples, 3, 0).run()
+
+
+@pytest.fixture(params=SUBJECTS, ids="-".join)
 def subject(request):
     name, method = request.param
     _, function, make, field = FAMILIES[name]
+    options = {"prior": prior_of(name)} if method in (*POOLED, "learned_auto") else SHORT.get(method, {})
 
     def solve(inputs):
-        with torch_only():
-            return getattr(function(*inputs, method, **SHORT.get(method, {})), field)
+        with torch_only(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the prior does not fit")
+            return getattr(function(*inputs, method.removeprefix("learned_"), **options), field)
 
     return name, solve, [tensor.to(DEVICE) for tensor in make()]
 

@@ -70,8 +70,8 @@ def test_a_campaign_of_version_1_opens_and_goes_on(tmp_path):
 
 
 def test_a_prior_of_version_1_gives_its_estimate():
-    expected = json.loads((STORED / "prior_v1.json").read_text())
-    prior = kmtorch.wireless.Prior.load(STORED / "prior_v1.safetensors")
+    expected = json.loads((STORED / "prior_v1/estimate.json").read_text())
+    prior = kmtorch.wireless.Prior.load(STORED / "prior_v1")
     found = kmtorch.wireless.estimate_channel([[[1j, 0], [0, 1]]], [[1, 0], [0, 1]], 0.1, "mixture", prior=prior)
     assert torch.view_as_real(found.channel).flatten().tolist() == pytest.approx(expected, abs=1e-4)
 

@@ -178,7 +178,7 @@ class Scenario(ABC, Generic[Case, Output]):
         return 0 if self.part is None else len(self.part.links)
 
     def signatures(self) -> set[bytes]:
-        """One for each channel of its file. A separate training file must share none of them."""
+        """One for each channel of its ``part``. Training and trials should share none of them."""
         return set()
 
     def within(self, part: Part) -> Self:

@@ -1,5 +1,6 @@
 """What a campaign's methods may learn from, kept apart from its trials."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Integral
@@ -121,7 +122,14 @@ def split_of(scenario: Scenario, training: Training, seed: int) -> Split:
     if training.split == "random":
         order = Streams(seed, order[:1]).branch("split").permutations(links)[0]
     trained_on = scenario.within(Part(order[:count].sort().values))
-    return Split(trained_on, scenario.within(Part(order[count:].sort().values, trained_on)), trained_on.draws())
+    tested_on = scenario.within(Part(order[count:].sort().values, trained_on))
+    if shared := len(trained_on.signatures() & tested_on.signatures()):
+        warnings.warn(
+            f"the file repeats its channels, and {shared:,} of the trials' are also trained on. That flatters the "
+            "methods that learn. Remove the repeats.",
+            stacklevel=1,
+        )
+    return Split(trained_on, tested_on, trained_on.draws())
 
 
 def _by_files(scenario: Scenario, file: str, links: int | None) -> Split:

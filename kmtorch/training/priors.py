@@ -134,7 +134,7 @@ def _estimates(pilots: Any) -> Tensor:
     """The general estimator fills in what the beams miss, by the arrays' structure. The mixture evens out its noise."""
     found = []
     for each in pilots if isinstance(pilots, list) else [pilots]:
-        if not isinstance(each, Mapping | tuple):
+        if not (isinstance(each, Mapping) or (isinstance(each, tuple) and 3 <= len(each) <= 4)):
             raise InputError("pilots must be a tuple (precoders, combiners, samples, noise_var), or a list of them.")
         found.append(estimate_from_pilots(**each) if isinstance(each, Mapping) else estimate_from_pilots(*each))
     if len({each.channel.shape[1:] for each in found}) != 1:

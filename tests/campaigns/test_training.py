@@ -20,7 +20,7 @@ from kmtorch.campaigns.splits import Training, split_of
 from kmtorch.cli.main import main
 from kmtorch.wireless import Streams
 
-pytestmark = pytest.mark.filterwarnings("ignore:The .* trials stand on")
+pytestmark = pytest.mark.filterwarnings("ignore:The .* trials stand on", "ignore:a moving channel steps")
 
 SIZES = {"n_rx": 2, "n_tx": 4, "pilots": 8, "subcarriers": 1}
 
@@ -166,6 +166,52 @@ def test_a_fit_that_does_not_repeat_is_not_resumed(tmp_path):
     with pytest.raises(InputError, match="fitted again"):
         kmtorch.simulate("pilots", {"m": Drifting()}, trials=8, **settings)
     assert len(nmse(load_campaign(tmp_path))) == 4
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_module_forgets_what_an_earlier_campaign_taught_it(site, lazy):
+    def network():
+        torch.manual_seed(0)
+        built = Linear()
+        built.layers[1] = torch.nn.LazyLinear(16) if lazy else built.layers[1]
+        return built
+
+    def run(module, share, **more):
+        training = {"size": share, "epochs": 3, "learning_rate": 0.1 if share > 0.5 else 1e-4}
+        return nmse(
+            kmtorch.simulate("pilots", {"m": module}, trials=8, training=training, channel_file=site, **SIZES, **more)
+        )
+
+    used = network()
+    run(used, 0.8, trainer={"precision": "64-true"})
+    assert used.layers[1].weight.abs().max() > 0.3
+    again = run(used, 0.2)
+    assert used.layers[1].weight.abs().max() < 0.26  # They start within 1/4.
+    assert lazy or again.mean() == pytest.approx(run(network(), 0.2).mean(), rel=1e-5)
+
+
+def test_what_would_leak_or_mislead_is_told(tmp_path, site):
+    np.save(tmp_path / "twice.npy", np.concatenate([np.load(site), 1.5j * np.load(site)]))
+    with pytest.warns(UserWarning, match="repeats its channels"):
+        split_of(Pilots(channel_file=str(tmp_path / "twice.npy"), **SIZES), Training(0.5), 0)
+    with pytest.warns(UserWarning, match="leaves gaps"):
+        kmtorch.simulate("tracking", ["oracle"], trials=2, training=0.5, channel_file=site, n_rx=2, n_tx=4)
+
+    powers = np.random.default_rng(0).uniform(1, 2, (80, 8))
+    np.save(tmp_path / "sweeps.npy", powers[:40])
+    for history, message in ((1e3 * powers[:40], "also among"), (powers[40:, :4], "has 4 beams, and the trials 8")):
+        np.save(tmp_path / "history.npy", history)
+        with pytest.raises(InputError, match=message):
+            kmtorch.simulate("replay", channel_file=str(tmp_path / "sweeps.npy"), training=tmp_path / "history.npy")
+
+
+def test_a_receivers_antennas_stay_on_one_side_of_a_pool(site):
+    scenario = SCENARIOS["multicast"](antennas=4, users=2, pool=True, channel_file=site, channel_axes="user_rx_tx")
+    split = split_of(scenario, Training(0.7), 0)
+    drawn = split.tested_on.draw(Streams(0, torch.arange(99))).channels.flatten(0, 1)
+    rows = torch.tensor(np.load(site)).flatten(0, 1)
+    owners = (drawn.conj() @ (rows / rows.norm(dim=1, keepdim=True)).T).abs().argmax(1) // 2
+    assert owners.unique().tolist() == split.record()["test_links"] and len(owners.unique()) == 12
 
 
 def test_a_method_may_call_backward():

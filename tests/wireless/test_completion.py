@@ -16,6 +16,7 @@ from kmtorch.wireless.completion.angular import Dictionary
 from kmtorch.wireless.completion.costs import gcg_alt_flops
 from kmtorch.wireless.completion.training import Transceiver, selector
 from kmtorch.wireless.completion.two_stage import fixed_point_continuation
+from kmtorch.wireless.priors.site import POOLED
 
 
 def test_gcg_alt_follows_the_numpy_version():
@@ -155,7 +156,7 @@ def test_the_flop_total_sums_the_table_rows():
     assert gcg_alt_flops(torch.tensor(3.0), 2, 0.5, 8, 32).item() == pytest.approx(rows + 8 * 3 * 46 * 256)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in POOLED])
 def test_degenerate_input(method):
     assert estimate_channel(torch.zeros(0, 2, 3), None, 1, method).channel.shape == (0, 2, 3)
     assert estimate_channel(torch.zeros(1, 2, 3), None, 0, method).channel.abs().max() == 0

@@ -198,6 +198,15 @@ def test_groups_are_held_out_whole():
     assert max(honest.values()) < 0 < 1 < max(leaking.values())
 
 
+def test_a_prior_and_its_samples_must_have_the_same_nulls():
+    H, f, w, y = Pilots(n_rx=2, n_tx=4, pilots=8, subcarriers=4).draw(streams(40))
+    nulls = torch.tensor([1, 1, 0, 1])
+    assert error(estimate_from_pilots(f, w, y * nulls, 0.1, "mixture", prior=learn_prior(H * nulls)), H * nulls) < 0.1
+    for history, samples in ((H * nulls, y), (H, y * nulls)):
+        with pytest.raises(InputError, match="null subcarriers"):
+            estimate_from_pilots(f, w, samples, 0.1, "mixture", prior=learn_prior(history))
+
+
 def test_mistakes_are_named(prior):
     H = street(20)
     for call, message in (

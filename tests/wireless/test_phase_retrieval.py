@@ -21,6 +21,7 @@ from kmtorch.wireless.phase_retrieval.profiles import PROFILES, reshape_spectrum
 from kmtorch.wireless.phase_retrieval.readings import checked_problem
 from kmtorch.wireless.phase_retrieval.resolution import group_antennas, group_size
 from kmtorch.wireless.phase_retrieval.tracker import ChannelTracker
+from kmtorch.wireless.priors.site import POOLED
 
 
 def problem_for(H, count):
@@ -88,7 +89,7 @@ def test_phaselift_agrees_with_cvxpy():
     assert ours == pytest.approx(cvxpy.Problem(cvxpy.Minimize(goal), [W >> 0]).solve("CLARABEL"), rel=1e-3)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in POOLED])
 def test_enough_probes_are_enough_at_any_scale_shared_or_not(method):
     H = channels("on_grid" if method == "correlation" else "dominant", 3, 4, 5)
     f, w, b = probed(H, 160)
@@ -98,7 +99,7 @@ def test_enough_probes_are_enough_at_any_scale_shared_or_not(method):
         assert found.confidence.min() > 0.8
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in POOLED])
 def test_degenerate_input(method):
     f, w, b = probed(channels("dominant", 2, 4, 4), 20)
     assert recover_channel(f, w, b[:0], method).channel.shape == (0, 4, 4)

@@ -8,6 +8,7 @@ from kmtorch.campaigns import Pilots, per_trial
 from kmtorch.wireless import estimate_from_pilots
 from kmtorch.wireless.pilots import METHODS
 from kmtorch.wireless.pilots.layouts import arrange_pilots
+from kmtorch.wireless.priors.site import POOLED
 
 
 def sounded(H, count, noise=0.0):
@@ -40,7 +41,7 @@ def test_matching_pursuit_finds_a_path_on_its_grid():
     assert found.details["paths"].tolist() == [1, 1, 1]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in POOLED])
 def test_no_unit_matters(method):
     f, w, y = sounded(channels("multipath", 2, 4, 4), 12, 0.1)
     plain = estimate_from_pilots(f, w, y, 0.01, method).channel

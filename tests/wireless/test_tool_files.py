@@ -93,6 +93,13 @@ def test_delays_under_a_plain_name_show_the_paths(tmp_path):
     assert read_channels(tmp_path / "h.npz", 4, 8).links == 5
 
 
+def test_a_named_path_axis_settles_where_the_delays_go(tmp_path):
+    gains = np.resize(GAINS[..., :1], (7, 4, 8, 7, 1))
+    np.savez(tmp_path / "h.npz", H=gains[..., 0], tau=DELAYS)
+    found = read_channels(tmp_path / "h.npz", 4, 8, axes=("link", "rx", "tx", "path"), frequencies=BAND)
+    np.testing.assert_allclose(found.matrices, summed(gains, BAND))
+
+
 def test_falling_powers_without_delays_are_doubted(tmp_path):
     np.save(tmp_path / "h.npy", GAINS[0, ..., 0])
     with pytest.warns(UserWarning, match="taken to count links, but its powers fall"):

@@ -1,6 +1,5 @@
 """Making a campaign's methods ready for a point: learning priors, training modules, and calling ``fit``."""
 
-import copy
 import inspect
 import re
 import warnings
@@ -14,7 +13,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from kmtorch.campaigns.learning.networks import train_network
-from kmtorch.campaigns.learning.weights import load_weights, modules_in, save_weights, weights_digest
+from kmtorch.campaigns.learning.weights import afresh, load_weights, modules_in, save_weights, weights_digest
 from kmtorch.campaigns.one_trial import seeded
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.scenario import Method
@@ -62,6 +61,8 @@ def _built(method: Method, seed: int) -> Method:
                 return Method(learner)
         except TypeError as error:
             raise InputError(f"cannot build {target.__name__} from the options {options}: {error}") from error
+    if inspect.isclass(getattr(target, "function", None)) and _fitter(target):
+        raise InputError("per_trial needs an instance of a class that has fit, and not the class.")
     if isinstance(target, str) and "prior" in options:
         prior = Prior.load(options["prior"]) if isinstance(options["prior"], str | Path) else options["prior"]
         return Method(_WITH_PRIOR.get(target, target), options | {"prior": prior})
@@ -84,10 +85,6 @@ class Learners:
             with naming(f"method {label}"):
                 self.methods[label] = _built(method, plan.seed)
         self.learning = [label for label, method in self.methods.items() if self._learns(label, method)]
-        networks = {label: self.methods[label].target for label in self.learning}
-        self._first_weights = {
-            label: copy.deepcopy(each.state_dict()) for label, each in networks.items() if isinstance(each, Module)
-        }
         self._last_prior: tuple[Tensor, Prior] | None = None
 
     def _learns(self, label: str, method: Method) -> bool:
@@ -111,9 +108,8 @@ class Learners:
 
     def refitted(self) -> list[str]:
         """The labels of the learners that cannot be stored, and so are fitted again when a campaign is resumed."""
-        return [
-            label for label in self.learning if label not in self._first_weights and _fitter(self.methods[label].target)
-        ]
+        targets = {label: self.methods[label].target for label in self.learning}
+        return [label for label, target in targets.items() if _fitter(target) and not isinstance(target, Module)]
 
     def ready(self, point: int, has_trials: bool, like: Tensor, ranks: Ranks) -> Mapping[str, Method]:
         """The methods for this ``point``, on the device and in the precision of ``like``."""
@@ -174,12 +170,11 @@ class Learners:
         method, training = self.methods[label], self._plan.training
         network = method.target
         assert isinstance(network, Module) and training is not None
-        (network.double() if like.dtype == torch.float64 else network).to(like.device)
-        with ranks.sharing_errors():
+        with afresh(network), ranks.sharing_errors():
+            (network.double() if like.dtype == torch.float64 else network.float()).to(like.device)
             if ranks.index == 0 and path is not None and path.exists():
                 load_weights(network, path)
             elif ranks.index == 0:
-                network.load_state_dict(self._first_weights[label])
                 if fit := _fitter(network):
                     with torch.enable_grad():
                         fit(self._case(point, like)[0])

@@ -1,11 +1,13 @@
 """The torch modules behind a user's method: finding them, their mode, and their weights' file."""
 
+import copy
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -18,6 +20,9 @@ from kmtorch.io.tensor_files import description_of, opened, packed
 
 _VERSION = 1
 _DEPTH = 3
+
+# For each module that a campaign has trained: the digest that it was left with, and the weights that it had before.
+_trained: WeakKeyDictionary[Module, tuple[list[str], dict[str, Any]]] = WeakKeyDictionary()
 
 
 def modules_in(method: Any, depth: int = _DEPTH) -> list[Module]:
@@ -66,6 +71,25 @@ def _arrays(module: Module) -> dict[str, np.ndarray]:
 
 def weights_digest(modules: list[Module]) -> list[str]:
     return [digest(_arrays(module)) for module in modules]
+
+
+@contextmanager
+def afresh(module: Module) -> Iterator[None]:
+    """A block that trains the module. What an earlier one taught it is undone first, since it may be test data now."""
+    left_with, first = _trained.get(module, (None, {}))
+    if left_with == weights_digest([module]):
+        for name, owner in module.named_modules():
+            is_lazy = any(f"{name}.{own}".lstrip(".") not in first for own, _ in owner.named_parameters(recurse=False))
+            if is_lazy and callable(reset := getattr(owner, "reset_parameters", None)):
+                reset()
+        module.load_state_dict(first, strict=False)
+    else:
+        known = {name: value for name, value in module.state_dict().items() if not torch.nn.parameter.is_lazy(value)}
+        first = copy.deepcopy(known)
+    try:
+        yield
+    finally:
+        _trained[module] = weights_digest([module]), first
 
 
 def save_weights(module: Module, path: Path) -> None:

@@ -26,7 +26,7 @@ _Content = TypeVar("_Content")
 _MAX_BLOCKS = 10_000
 _MAX_DECIBELS = 100
 _MOST_DRAWS = 2**14
-_SIGNED = 64
+_SIGNED = 64  # A signature has about so many numbers, each rounded to one part in so many.
 # By a mark in the description of a file of matrices: the advice on a plane whose sides differ.
 _ELEMENT_ORDERS = {
     "Sionna": "Sionna numbers a plane's elements by columns. Set element_order=columns.",
@@ -81,14 +81,18 @@ def _part_of(stored: Stack | Traces, part: Part) -> Stack | Traces:
 
 
 def signatures_of(stored: Stack | Traces | Tensor | None) -> set[bytes]:
-    """A few numbers of each channel, rounded so that a copy in another precision or unit mostly agrees."""
+    """A few numbers of each channel, rounded so that a copy in another precision, unit or phase mostly agrees."""
     if stored is None:
         return set()
-    if not isinstance(stored, Tensor):
-        stored = stored.matrices if isinstance(stored, Stack) else stored.angles.mT
-    rows = stored.flatten(1)
-    rows = torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows
-    return {row.tobytes() for row in rows[:, :: max(rows.shape[1] // _SIGNED, 1)].float().half().numpy()}
+    if isinstance(stored, Traces):
+        rows = torch.cat([stored.angles[:, :, 0], torch.view_as_real(stored.gains).flatten(1)], 1)
+    elif isinstance(stored, Stack):
+        flat = stored.matrices.flatten(1)
+        rows = torch.view_as_real(flat[:, 1:] * flat[:, :1].sgn().conj()).flatten(1)
+    else:
+        rows = stored - stored.mean(1, keepdim=True)
+    rounded = (_SIGNED * rows[:, :: max(rows.shape[1] // _SIGNED, 1)]).round().long()
+    return {row.tobytes() for row in rounded.numpy() if row.size}
 
 
 def draws_of(stored: Stack | Traces | None, wideband: bool = False) -> int:
@@ -234,10 +238,20 @@ class Mimo(Scenario[Case, Output]):
             matrices = self._modelled(source, blocks, correlation, transition)
         else:
             matrices = stored.draw(source, self.rx, self.tx, blocks)
+            if blocks > 1 and isinstance(stored, Stack) and stored.links == len(stored):
+                self._warn_of_gaps()
         if not (self.gain_error or self.phase_error):
             return matrices
         rx_errors, tx_errors = self.errors(streams)
         return [rx_errors[:, :, None] * matrix * tx_errors.conj()[:, None] for matrix in matrices]
+
+    def _warn_of_gaps(self) -> None:
+        if self.part is not None and bool((self.part.links.diff() > 1).any()):
+            warnings.warn(
+                "a moving channel steps through this file's matrices, and the random split leaves gaps between them. "
+                "Give training the split in_order, or name an axis time.",
+                stacklevel=1,
+            )
 
     def _modelled(self, streams: Streams, blocks: int, correlation: float, transition: float) -> list[Tensor]:
         """Paths fade and move. A model that has no paths fades entry by entry."""

@@ -195,7 +195,8 @@ class Multicast(Scenario[Group, MulticastResult | Tensor]):
     def _from_file(self, stored: Stack | Traces, streams: Streams) -> Tensor:
         if self._is_pool(stored):
             if stored.links < self.users:
-                raise InputError(f"{self.channel_file} has {stored.links} users, too few for groups of {self.users}.")
+                pool = self.channel_file if self.part is None else f"one side of the split of {self.channel_file}"
+                raise InputError(f"{pool} has {stored.links} users, too few for groups of {self.users}.")
             return stored.users(_distinct(streams, stored.links, self.users), streams, self._array, self.path_loss)
         if self.path_loss:
             if isinstance(stored, Traces):

@@ -1,5 +1,6 @@
 """Replaying measured beam sweeps: how much power is lost by sounding only some of the beams."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,8 @@ from kmtorch.core.streams import Streams
 from kmtorch.wireless.alignment.replay import select_beam
 from kmtorch.wireless.alignment.site import learn_site
 from kmtorch.wireless.files.sweep_files import Sweeps, read_passes
+
+_OTHER_UNIT = 15  # In dB.
 
 
 class Recorded(NamedTuple):
@@ -111,7 +114,7 @@ class Replay(Scenario[Recorded, Tensor]):
 
     def signatures(self) -> set[bytes]:
         """Of the channels in the ``channel_file``."""
-        return signatures_of(self._sweeps.powers.log())
+        return signatures_of(self._sweeps.powers[self._drawn_from].log())
 
     def draws(self) -> int:
         """The sweeps."""
@@ -119,7 +122,16 @@ class Replay(Scenario[Recorded, Tensor]):
 
     def origin(self) -> Origin:
         """What was found in the ``channel_file``."""
-        sweeps = self._sweeps
+        sweeps, history = self._sweeps, self._history
+        if history.shape[1] != sweeps.powers.shape[1]:
+            raise InputError(
+                f"the training file has {history.shape[1]} beams, and the trials {sweeps.powers.shape[1]}."
+            )
+        apart = 10 * abs(float((history.median() / sweeps.powers.median()).log10()))
+        if self.part is not None and apart > _OTHER_UNIT:
+            warnings.warn(
+                f"the training sweeps are {apart:.0f} dB from the trials'. Is their unit the same?", stacklevel=1
+            )
         return Origin(f"{self.channel_file}: {sweeps.description}.", guessed=self.power_unit is None and sweeps.in_db)
 
     def groups(self, streams: Streams) -> Tensor:

@@ -44,7 +44,7 @@ def run(arguments: Namespace) -> None:
 
 def _words(preset: str | None, overrides: list[str]) -> list[str]:
     """Hydra's overrides, with the one that chooses the ``preset`` first. ``training=0.7`` is short for its size."""
-    overrides = [re.sub(r"^training=(?=[\d.,]+$)", "training.size=", word) for word in overrides]
+    overrides = [re.sub(r"^training=(?=[\d.,eE+-]+$)", "training.size=", word) for word in overrides]
     if preset is None:
         if not any(word.startswith(("experiment=", "scenario._target_=")) for word in overrides):
             raise InputError(f"name a scenario or a preset: {', '.join(presets('experiment'))}.")

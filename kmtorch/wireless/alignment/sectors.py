@@ -1,6 +1,6 @@
 """The wide and narrow beams that ``auto`` may sound, and their gains on a grid of directions, the cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
 
@@ -28,8 +28,8 @@ class SectorCodebook:
         nearby: Their largest gains around each cell (C, cells).
         cover: 1 for the cells in a candidate's sector, and otherwise 0 (C, cells).
         final: The gains of the DFT beams, from which the answer is chosen (N, cells).
-        responses: The array's response at the centre of each cell (cells, N).
         steps: The chances of going from one cell to another in a move of up to one beam (cells, cells).
+        responses: The array's response at the centre of each cell (cells, N).
     """
 
     beams: Tensor
@@ -37,8 +37,8 @@ class SectorCodebook:
     nearby: Tensor
     cover: Tensor
     final: Tensor
-    responses: Tensor
     steps: Tensor
+    responses: Tensor = field(default_factory=Tensor)
 
     def halves(self) -> Tensor:
         """Two candidates (2,) that cover all cells between them, and overlap as little as any do."""

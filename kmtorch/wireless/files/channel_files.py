@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -93,12 +94,24 @@ def read_channels(
 
 def _stack(layout: Layout, pooled: bool, path: PathLike) -> Stack:
     roles = tuple(LINK if pooled and role == RX else role for role in layout.axes.roles)
-    matrices, in_use = _without_zeros(_by_link(layout.array, roles), path)
+    matrices, kept, in_use = _without_zeros(_by_link(layout.array, roles), path)
     links, subcarriers, steps = matrices.shape[:3]
     words = (f"{size:,} {_WORDS[role]}" for size, role in zip(layout.array.shape, roles, strict=True) if size > 1)
     description = f"{layout.form}: {' x '.join(words)}. That is {links:,} independent channel(s)"
     flat = matrices.flatten(0, 2)
-    return Stack(with_unit_power(flat), subcarriers, steps, description, layout.axes.guessed, magnitude(flat), in_use)
+    stack = Stack(with_unit_power(flat), subcarriers, steps, description, layout.axes.guessed, magnitude(flat), in_use)
+    return replace(stack, owners=_owners(layout, kept)) if pooled else stack
+
+
+def _owners(layout: Layout, kept: Tensor) -> Tensor | None:
+    """For each of a pool's users that are ``kept``, the link that it was a row of. None if there was just one."""
+    pairs = [
+        (size, role) for size, role in zip(layout.array.shape, layout.axes.roles, strict=True) if role in (LINK, RX)
+    ]
+    links = [size if role == LINK else 1 for size, role in pairs]
+    numbers = torch.arange(math.prod(links), device="cpu").view(links).expand([size for size, _ in pairs])
+    distinct, owners = numbers.flatten()[kept].unique(return_inverse=True)
+    return owners if len(distinct) > 1 else None
 
 
 def _layout(
@@ -160,7 +173,8 @@ def _plain_layout(
     if stated and isinstance(stated[0], str):
         axes = named_axes(array.shape, n_rx, n_tx, stated)
         antennas = tuple(axis for axis, role in enumerate(axes.roles) if role in (RX, TX))
-        return Layout(array, axes, key, None if given is None else aligned(given, array.shape, antennas))
+        paths = axes.roles.index(PATH) if PATH in axes.roles else None
+        return Layout(array, axes, key, None if given is None else aligned(given, array.shape, antennas, paths))
     stacked = key in file.stacked
     while array.shape[stacked:].count(1) < (n_rx or 1, n_tx).count(1):
         array = array[..., None]  # A single antenna need have no axis in the file.
@@ -181,10 +195,10 @@ def _by_link(array: NDArray[Any], roles: tuple[str, ...]) -> Tensor:
     return as_complex("H", whole.reshape(-1, *sizes[-2:]), "B, Nr, Nt").view(sizes[2:])
 
 
-def _without_zeros(matrices: Tensor, path: PathLike) -> tuple[Tensor, Tensor]:
+def _without_zeros(matrices: Tensor, path: PathLike) -> tuple[Tensor, Tensor, Tensor]:
     """Leave out subcarriers and steps that no link has, and then the links that lack any of the rest.
 
-    Also returns the mask of the subcarriers that are kept.
+    Also returns the masks of the links and of the subcarriers that are kept.
     """
     lit = matrices.flatten(3).ne(0).any(3)
     if not lit.any():
@@ -198,4 +212,4 @@ def _without_zeros(matrices: Tensor, path: PathLike) -> tuple[Tensor, Tensor]:
             f"{path}: {int((~links).sum())} of {len(links)} channels are zero, wholly or in part, and are left out."
         )
         warnings.warn(message, stacklevel=3)
-    return matrices if lit.all() else matrices[links][:, subcarriers][:, :, steps], subcarriers
+    return matrices if lit.all() else matrices[links][:, subcarriers][:, :, steps], links, subcarriers

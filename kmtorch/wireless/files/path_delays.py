@@ -26,13 +26,16 @@ def delays_key(file: ArrayFile, gains: str) -> str | None:
     return keys[0] if len(keys) == 1 else None
 
 
-def aligned(delays: NDArray[Any], shape: tuple[int, ...], antennas: tuple[int, ...]) -> NDArray[np.float64] | None:
+def aligned(
+    delays: NDArray[Any], shape: tuple[int, ...], antennas: tuple[int, ...], paths: int | None = None
+) -> NDArray[np.float64] | None:
     """The ``delays`` with axes that broadcast to ``shape``, or None if their sizes leave that open.
 
-    They lie along the axes of the ``antennas`` only if no other axes fit.
+    They lie along the axes of the ``antennas`` only if no other axes fit, and along that of the ``paths``.
     """
     sizes = [size for size in delays.shape if size > 1]
     fitting = [axes for axes in combinations(range(len(shape)), len(sizes)) if [shape[axis] for axis in axes] == sizes]
+    fitting = [axes for axes in fitting if paths is None or paths in axes]
     fitting = [axes for axes in fitting if not set(axes) & set(antennas)] or fitting
     if len(fitting) != 1 or delays.size == 0 or not np.isfinite(delays).all():
         return None

@@ -18,7 +18,8 @@ class Stack:
     Trials go through the links in turn, and start again when those run out. Each takes another of its link's
     ``subcarriers`` and time ``steps``. ``description`` says what was found in the file, and ``guessed`` whether the
     meaning of an axis was. ``sizes`` has each matrix's size before it was scaled. ``in_use`` marks which of
-    the file's subcarriers these are, if it has nulls.
+    the file's subcarriers these are, if it has nulls. In a pool, links with one of the ``owners`` (links,) are the
+    antennas of one receiver.
     """
 
     matrices: Tensor
@@ -28,6 +29,7 @@ class Stack:
     guessed: bool = False
     sizes: Tensor | None = None
     in_use: Tensor | None = None
+    owners: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.matrices)
@@ -50,14 +52,17 @@ class Stack:
 
     @property
     def separate_links(self) -> int:
-        """How many can be put on either side of a split."""
-        return self.links
+        """How many can be put on either side of a split. A receiver's antennas stay together."""
+        return self.links if self.owners is None else int(self.owners.max()) + 1
 
     def select(self, links: Tensor, in_turn: bool = True) -> "Stack":
         """These ``links`` alone. A stack's trials always take its links in turn."""
+        if self.owners is not None:
+            links = torch.isin(self.owners, links).nonzero()[:, 0]
         places = self.subcarriers * self.steps
         rows = (links[:, None] * places + torch.arange(places, device="cpu")).flatten()
-        return replace(self, matrices=self.matrices[rows], sizes=None if self.sizes is None else self.sizes[rows])
+        sizes = None if self.sizes is None else self.sizes[rows]
+        return replace(self, matrices=self.matrices[rows], sizes=sizes, owners=None)
 
     def groups(self, streams: Streams) -> Tensor:
         """Each trial's link (B,)."""

@@ -88,7 +88,7 @@ def estimate_from_pilots(
 
     Args:
         precoders: The beams f (M, Nt), which the batch and the subcarriers share.
-        combiners: The beams w (M, Nr).
+        combiners: The beams w (M, Nr). None is one antenna, or with ``every_pair`` a digital receiver.
         samples: (B, M), or (B, M, subcarriers), at any scale. A subcarrier with only zeros is a null, and stays zero.
         noise_var: The variance of the noise in a sample: a number, or (B,). With None, ``auto`` estimates it.
         method: One of these.
@@ -131,8 +131,8 @@ def estimate_from_pilots(
     given = as_complex("samples", samples, *shapes)
     is_wideband = given.dim() == 3 + every_pair
     Y = given if is_wideband else given[..., None]
-    if every_pair and combiners is None:
-        combiners = torch.eye(Y.shape[1], dtype=Y.dtype, device=Y.device)
+    if combiners is None:
+        combiners = torch.eye(Y.shape[1], dtype=Y.dtype, device=Y.device) if every_pair else Y.new_ones(Y.shape[1], 1)
     f = as_complex("precoders", precoders, "M, Nt", like=Y)
     w = as_complex("combiners", combiners, "M, Nr", like=Y)
     _check_sizes(f, w, Y.shape[1:-1])

@@ -22,6 +22,7 @@ from kmtorch.wireless.priors.sensing import Sensing
 _STEPS = (0.18, 0.32, 0.56, 1, 1.8, 3.2, 5.6)
 _AT_OWN_LEVELS = 0.9  # The chance that a channel is in the unit of those that the prior was learned from.
 _LARGEST_POWER = 1e12
+_NULL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,8 @@ class Learned:
             tones = tones[used]
             if not torch.allclose(tones.mH @ tones, eye_like(tones.mH @ tones), atol=1e-2):
                 raise InputError("the samples have null subcarriers, where the prior's channels had none.")
+        if bool((energy(tones, 1) < _NULL).any()):
+            raise InputError("the prior's channels had null subcarriers, where the samples have none.")
         return cls((prior.pooled if pooled else prior.states).to(like), tones, prior.levels.to(like.device)[None])
 
     def over(self, sizes: Tensor) -> Self:
