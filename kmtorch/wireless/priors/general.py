@@ -34,6 +34,11 @@ _DELAY_ROUNDS = 10
 # Curvature or squint is pursued if it adds this share to the strongest path's energy, and so many samples' error.
 _PROMISING_SHARE = 0.02
 _PROMISING_SAMPLES = 6
+# They are not tried if a path has so many times the noise's energy, none lies within so many beamwidths of another, and
+# what is left exceeds the noise by less than so many deviations.
+_STRONG = 1000
+_CLOSE = 3
+_CHANCE = 3
 
 
 def posteriors(observed: Observed, spectra: bool = True) -> dict[str, Posterior]:
@@ -72,11 +77,12 @@ def _general(observed: Observed, spectra: bool) -> dict[str, Posterior]:
     if spectra and paths_first:
         for name, each in _in_a_wide_band(observed, plane.waves, paths, posterior).items():
             add(name, each)
-    if kinds := _other_waves(observed):
+    are_plane = _are_surely_plane(observed, plane.waves, paths)
+    if kinds := _other_waves(observed, are_plane):
         error = strongest_path(observed, plane).error
         margin = _PROMISING_SHARE * (observed.energy - error) + _PROMISING_SAMPLES * error / observed.count
         for name, finder in kinds.items():
-            rows = (strongest_path(observed, finder).error < error - margin).nonzero()[:, 0]
+            rows = (~are_plane & (strongest_path(observed, finder).error < error - margin)).nonzero()[:, 0]
             if len(rows):
                 add(name, few_paths(observed.select(rows), finder, rival()[rows])[0].among(rows, posterior))
     return found
@@ -123,8 +129,18 @@ def _gain_by_delays(rest: Observed) -> Tensor:
     return gain.nan_to_num(0, 0, 0).clamp_min(0)
 
 
-def _other_waves(observed: Observed) -> dict[str, PeakFinder]:
-    if not (is_large(observed.rx) or is_large(observed.tx)):
+def _are_surely_plane(observed: Observed, waves: Waves, paths: Paths) -> Tensor:
+    """For each member (B,). A strong wave that is curved or squints would leave a rest, or split into close paths."""
+    directions = paths.parameters[..., : waves.rx.size + waves.tx.size]
+    is_close = ((directions[:, :, None] - directions[:, None]).abs() < _CLOSE).all(3)
+    is_split = (is_close & paths.live[:, :, None] & paths.live[:, None]).sum((1, 2)) > paths.live.sum(1)
+    is_strong = (energy(paths.gains) > (_STRONG * observed.noise_var / observed.count)[:, None]).any(1)
+    leaves_noise = paths.error < observed.noise_var * (observed.count + _CHANCE * observed.count**0.5)
+    return is_strong & leaves_noise & ~is_split
+
+
+def _other_waves(observed: Observed, are_plane: Tensor) -> dict[str, PeakFinder]:
+    if not (is_large(observed.rx) or is_large(observed.tx)) or bool(are_plane.all()):
         return {}
     kinds = {"near_field": Waves.of(observed, curved=True)}
     if observed.samples.shape[2] > 1 and observed.band.stretch is None:
