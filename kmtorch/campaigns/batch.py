@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch.campaigns.learning.learners import modules_of
-from kmtorch.campaigns.learning.weights import evaluating
+from kmtorch.campaigns.learning.weights import evaluating, modules_of
 from kmtorch.campaigns.one_trial import running
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.scenario import Method, Scenario

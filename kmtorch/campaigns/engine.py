@@ -255,16 +255,21 @@ def _resumed(file: Path, identity: dict[str, Any], plan: Plan) -> Trials:
     trials.identity["parameters"] = plan.defaults | trials.identity["parameters"]
     # The parameters come first, so that the error names the one that differs.
     _check_unchanged(file.parent, trials.identity["parameters"], identity["parameters"])
-    _check_unchanged(file.parent, {"training": None} | trials.identity | {"weights": identity.get("weights")}, identity)
-    for label, weights in trials.identity.get("weights", {}).items():
-        if identity.get("weights", {}).get(label) != weights:
-            raise InputError(
-                f"{file.parent} was run with other weights or another prior for {label}, so it cannot be resumed."
-            )
+    _check_weights(file.parent, trials.identity.get("weights", {}), identity.get("weights", {}))
+    stored = {name: value for name, value in trials.identity.items() if name != "weights"}
+    _check_unchanged(file.parent, {"training": None} | stored, identity)
     most = max(trials.done.values(), default=0)
     if most > plan.trials:
         raise InputError(f"{file.parent} already has {most} trials, more than the {plan.trials} asked for.")
     return trials
+
+
+def _check_weights(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    for label, weights in stored.items():
+        if wanted.get(label) != weights:
+            raise InputError(
+                f"{folder} was run with other weights or another prior for {label}, so it cannot be resumed."
+            )
 
 
 def _check_unchanged(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:

@@ -11,6 +11,8 @@ from kmtorch.core.tensors import as_tensor, check_finite
 MAX_ANTENNAS = 1024
 _SINGLE_PRECISION = (torch.complex64, torch.float32, torch.float16, torch.bfloat16)
 
+MAX_SUBCARRIERS = 1024
+
 
 def as_complex(name: str, value: Any, *shapes: str, like: Tensor | None = None, finite: bool = True) -> Tensor:
     """A complex tensor with as many axes as one of ``shapes``, such as ``"B, Nr, Nt"``. Only B may be 0."""

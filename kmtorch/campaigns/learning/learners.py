@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from kmtorch.campaigns.learning.networks import train_network
-from kmtorch.campaigns.learning.weights import afresh, load_weights, modules_in, save_weights, weights_digest
+from kmtorch.campaigns.learning.weights import afresh, load_weights, modules_of, save_weights, weights_digest
 from kmtorch.campaigns.one_trial import seeded
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.scenario import Method
@@ -186,7 +186,3 @@ class Learners:
         if ranks.size > 1:
             for tensor in network.state_dict().values():
                 torch.distributed.broadcast(tensor, 0)
-
-
-def modules_of(method: Method) -> list[Module]:
-    return modules_in([method.target, *method.options.values()], depth=4)

@@ -14,24 +14,29 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from kmtorch.campaigns.scenario import Method
 from kmtorch.core.errors import InputError
 from kmtorch.io.files import atomic, digest
 from kmtorch.io.tensor_files import description_of, opened, packed
 
 _VERSION = 1
-_DEPTH = 3
+_DEPTH = 4
 
 # For each module that a campaign has trained: the digest that it was left with, and the weights that it had before.
 _trained: WeakKeyDictionary[Module, tuple[list[str], dict[str, Any]]] = WeakKeyDictionary()
 
 
-def modules_in(method: Any, depth: int = _DEPTH) -> list[Module]:
-    """The method itself, or those that it holds as attributes or arguments, or that its code names."""
+def modules_of(method: Method) -> list[Module]:
+    """The method itself, or those that it holds as options, attributes or arguments, or that its code names."""
+    return _modules_in([method.target, *method.options.values()], _DEPTH)
+
+
+def _modules_in(method: Any, depth: int) -> list[Module]:
     if isinstance(method, Module):
         return [method]
     if depth == 0 or isinstance(method, str | Tensor | np.ndarray | type) or inspect.ismodule(method):
         return []
-    return list(dict.fromkeys(module for each in _held_by(method) for module in modules_in(each, depth - 1)))
+    return list(dict.fromkeys(module for each in _held_by(method) for module in _modules_in(each, depth - 1)))
 
 
 def _held_by(value: Any) -> list[Any]:

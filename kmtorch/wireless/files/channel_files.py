@@ -121,9 +121,11 @@ def _layout(
     several = [] if variable or stated else tool_layouts.nyusim_keys(file)
     key = several[0] if several else _variable(file, variable)
     with naming(file.name):
-        known = (
-            tool_layouts.nyusim(file, several) if several else None if stated else tool_layouts.known_layout(file, key)
-        )
+        known = None
+        if several:
+            known = tool_layouts.nyusim(file, several)
+        elif not stated:
+            known = tool_layouts.known_layout(file, key)
         if known is not None:
             _check_finite(known.array)
             return _with_antennas(known, n_rx, n_tx)

@@ -15,9 +15,9 @@ from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import as_tensor, magnitude, scaled
 from kmtorch.io.files import digest
 from kmtorch.solvers.decompositions import eigh
+from kmtorch.wireless.inputs import MAX_SUBCARRIERS
 
 FEWEST = 8
-MAX_SUBCARRIERS = 1024
 MAX_ENTRIES = 2**22  # Of one channel.
 
 _PIECE = 2**22  # Entries.

@@ -13,11 +13,11 @@ from kmtorch.core.methods import MethodTable
 from kmtorch.core.tensors import magnitude, scaled
 from kmtorch.io.files import PathLike
 from kmtorch.wireless.arrays import Array
+from kmtorch.wireless.inputs import MAX_SUBCARRIERS as MAX_SUBCARRIERS
 from kmtorch.wireless.inputs import as_complex, non_negative
 from kmtorch.wireless.learned.prior import Prior, checked_prior
 from kmtorch.wireless.pilots import auto, baselines
 from kmtorch.wireless.pilots.sounding import MAX_PILOTS as MAX_PILOTS
-from kmtorch.wireless.pilots.sounding import MAX_SUBCARRIERS as MAX_SUBCARRIERS
 from kmtorch.wireless.pilots.sounding import Sounding, checked_band
 from kmtorch.wireless.priors import site
 from kmtorch.wireless.priors.mixtures import Learned, project

@@ -10,12 +10,12 @@ from kmtorch.core.checks import check_number
 from kmtorch.core.errors import InputError
 from kmtorch.core.tensors import as_tensor, check_finite, energy, magnitude, phasor, scaled
 from kmtorch.solvers.decompositions import qr
+from kmtorch.wireless.inputs import MAX_SUBCARRIERS
 from kmtorch.wireless.priors.observed import Band
 from kmtorch.wireless.priors.sensing import Grid, Pairs
 from kmtorch.wireless.priors.spectra import MAX_SAMPLES
 
 MAX_PILOTS = MAX_SAMPLES
-MAX_SUBCARRIERS = 1024
 _FEWEST_SPARE = 64  # So many samples of noise alone tell its variance.
 
 

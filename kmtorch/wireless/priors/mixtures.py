@@ -104,7 +104,6 @@ class Fit:
         variance: The expected squared error (B,) of an entry.
         floor: The expected variance (B,) of an entry of the floor.
         freedom: The complex numbers (B,) that were fitted, in effect.
-        state: The likeliest component (B,).
     """
 
     channel: Tensor
@@ -112,7 +111,6 @@ class Fit:
     variance: Tensor
     floor: Tensor
     freedom: Tensor
-    state: Tensor
 
 
 def fit(
@@ -180,4 +178,4 @@ def _fitted(learned: Learned, seen: Projection, samples: Tensor, noise: Tensor, 
     between = squares.sum(1) - energy(taps, 1, 2)
     variance = (within.clamp_min(0) + between.clamp_min(0)) / (entries // learned.tones.shape[1] * len(learned.tones))
     freedom = (weighted * seen.values[:, None]).sum((1, 2, 3, 4))
-    return Fit(channel, evidence, variance, (weights * floors).sum((1, 2)), freedom, chances.argmax(1))
+    return Fit(channel, evidence, variance, (weights * floors).sum((1, 2)), freedom)
