@@ -14,7 +14,7 @@ from cases import channels
 
 import kmtorch
 from kmtorch import InputError
-from kmtorch.campaigns import Method, Pilots, load_campaign
+from kmtorch.campaigns import Method, Pilots, load_campaign, per_trial
 from kmtorch.campaigns.scenarios import SCENARIOS
 from kmtorch.campaigns.splits import Training, split_of
 from kmtorch.cli.main import main
@@ -212,6 +212,19 @@ def test_a_receivers_antennas_stay_on_one_side_of_a_pool(site):
     rows = torch.tensor(np.load(site)).flatten(0, 1)
     owners = (drawn.conj() @ (rows / rows.norm(dim=1, keepdim=True)).T).abs().argmax(1) // 2
     assert owners.unique().tolist() == split.record()["test_links"] and len(owners.unique()) == 12
+
+
+def test_without_training_a_tracker_may_be_a_class_that_has_fit():
+    class Tracker:
+        def fit(self):
+            raise AssertionError
+
+        def update(self, precoders, combiners, magnitudes):
+            return np.zeros((2, 4))
+
+    with pytest.warns(UserWarning, match="is not trained"):
+        results = kmtorch.simulate("moving_channel", {"m": per_trial(Tracker)}, trials=2, n_rx=2, n_tx=4, intervals=2)
+    assert results.mean("m", "nmse") == pytest.approx(1)
 
 
 def test_a_method_may_call_backward():

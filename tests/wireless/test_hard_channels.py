@@ -114,6 +114,7 @@ def test_the_command_reads_a_digital_receiver(tmp_path, names):
     scipy.io.savemat(tmp_path / "lab.mat", {"Y": H @ X, "noise_var": 1e-6} | sent)
     assert main(["estimate", str(tmp_path / "lab.mat")]) == 0
     np.testing.assert_allclose(scipy.io.loadmat(tmp_path / "lab_estimate.mat")["channel"], H, atol=0.01)
+    assert main(["estimate", str(tmp_path / "lab.mat"), "--overwrite", "carrier=28e9"]) == 2  # It needs frequencies.
 
 
 @pytest.mark.parametrize("sizes", [(16, 16), (6, 12)])

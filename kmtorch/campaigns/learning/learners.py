@@ -50,18 +50,18 @@ def _learns_prior(method: Method) -> bool:
     return isinstance(method.target, str) and method.target in _WITH_PRIOR and "prior" not in method.options
 
 
-def _built(method: Method, seed: int) -> Method:
+def _built(method: Method, seed: int, trains: bool) -> Method:
     """With the class of a learner made into one, from the options; and with a prior's file read."""
     target: Any = method.target
     options = dict(method.options)
-    if inspect.isclass(target) and (issubclass(target, Module) or _fitter(target)):
+    if inspect.isclass(target) and (issubclass(target, Module) or (trains and _fitter(target))):
         try:
             with _repeatable(seed):
                 learner: Any = target(**options)
                 return Method(learner)
         except TypeError as error:
             raise InputError(f"cannot build {target.__name__} from the options {options}: {error}") from error
-    if inspect.isclass(getattr(target, "function", None)) and _fitter(target):
+    if trains and inspect.isclass(getattr(target, "function", None)) and _fitter(target):
         raise InputError("per_trial needs an instance of a class that has fit, and not the class.")
     if isinstance(target, str) and "prior" in options:
         prior = Prior.load(options["prior"]) if isinstance(options["prior"], str | Path) else options["prior"]
@@ -83,7 +83,7 @@ class Learners:
         self.methods = {}
         for label, method in plan.methods.items():
             with naming(f"method {label}"):
-                self.methods[label] = _built(method, plan.seed)
+                self.methods[label] = _built(method, plan.seed, trains=plan.training is not None)
         self.learning = [label for label, method in self.methods.items() if self._learns(label, method)]
         self._last_prior: tuple[Tensor, Prior] | None = None
 

@@ -342,7 +342,8 @@ def pilots_of(job: Job) -> dict[str, Any]:
     bits = job.setting("phase_bits", 2)
     check_integer("phase_bits", bits, 1, 16)
     noise, every_pair, shapes = job.setting("noise_var"), job.setting("every_pair"), job.shapes() | job.prior()
-    band = {name: job.setting(name) for name in ("frequencies", "carrier")}
+    frequencies = job.setting("frequencies")
+    band = {} if frequencies is None else {"frequencies": frequencies, "carrier": job.setting("carrier")}
     job.check_method("pilots", pilots.METHODS)
     sent = "X" if _has_beam_matrix(job.file, "X") else "F"
     precoders, combiners = _pilot_beams(job, "precoder", sent, bits), _pilot_beams(job, "combiner", "W", bits)
@@ -365,7 +366,7 @@ def pilots_of(job: Job) -> dict[str, Any]:
     job.single = laid_out.single
     arguments = {name: getattr(laid_out, name) for name in ("precoders", "combiners", "samples", "every_pair")}
     arguments["noise_var"] = noise.ravel() if isinstance(noise, np.ndarray) else noise
-    return arguments | shapes | (band if band["frequencies"] is not None else {}) | job.options
+    return arguments | shapes | band | job.options
 
 
 def _from_pilots(job: Job) -> _Report:
