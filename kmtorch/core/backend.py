@@ -93,13 +93,13 @@ def use_kernels(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu" and chosen_backend() == "auto"
 
 
-def run_kernel(kernel: Callable[..., None], *arguments: Any) -> None:
-    """Run a kernel of ``kernels.cpu`` on torch's number of threads.
+def run_kernel(kernel: Callable[..., None], *arguments: Any, alone: bool = False) -> None:
+    """Run a kernel of ``kernels.cpu`` on torch's number of threads, or ``alone`` if waking them would take longer.
 
     Tensors are passed as views, so those that the kernel writes must be contiguous.
     """
     arrays = [a.detach().contiguous().numpy() if isinstance(a, Tensor) else a for a in arguments]
     threads = torch.get_num_threads()
-    kernel(threads, *arrays)
+    kernel(1 if alone else threads, *arrays)
     if torch.get_num_threads() != threads:  # Numba shares torch's OpenMP runtime, and resets it when it starts.
         torch.set_num_threads(threads)

@@ -11,6 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from kmtorch.core.backend import use_kernels
+from kmtorch.core.blocks import blocks
 from kmtorch.core.randomness import derived_seed
 
 # SplitMix64's increment and its two multipliers, as signed 64-bit integers.
@@ -19,6 +21,7 @@ _FIRST = 0xBF58476D1CE4E5B9 - 2**64
 _SECOND = 0x94D049BB133111EB - 2**64
 # A uniform number is the middle of one of 2^23 cells, which single precision holds exactly.
 _BITS = 23
+_IN_CACHE = 2**17  # On a CPU, so many numbers are made at a time.
 
 
 def _mixed(z: Tensor) -> Tensor:
@@ -91,8 +94,8 @@ class Streams:
         """Other streams for the same members. The same name always gives the same numbers."""
         return Streams(derived_seed(self.seed, zlib.crc32(name.encode())), self.ids, self.dtype)
 
-    def _hashes(self, draw: int, places: Tensor) -> Tensor:
-        return _mixed(_mixed(self._keys + draw)[:, None] + places * _GOLDEN)
+    def _hashes(self, draw: int, places: Tensor, members: slice = slice(None)) -> Tensor:
+        return _mixed(_mixed(self._keys[members] + draw)[:, None] + places * _GOLDEN)
 
     def _next(self, shape: tuple[int, ...]) -> Tensor:
         self._draws += 1
@@ -126,7 +129,15 @@ class Streams:
 
     def complex_normal(self, *shape: int) -> Tensor:
         """Circular Gaussian numbers (B, *shape), with unit variance."""
-        return self._circular(self._next(shape))
+        size = math.prod(shape)
+        if not use_kernels(self.ids) or len(self) * size <= _IN_CACHE:
+            return self._circular(self._next(shape))
+        self._draws += 1
+        places = torch.arange(1, size + 1, device=self.device)
+        numbers = torch.empty(len(self), size, dtype=self.dtype.to_complex(), device=self.device)
+        for members in blocks(len(self), max(_IN_CACHE // size, 1)):
+            numbers[members] = self._circular(self._hashes(self._draws, places, members))
+        return numbers.view(len(self), *shape)
 
     def complex_normal_at(self, places: Tensor) -> Tensor:
         """The numbers at ``places`` (B, K) of one endless draw, for members that advance at their own pace."""

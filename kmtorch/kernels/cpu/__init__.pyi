@@ -6,9 +6,13 @@ from . import gaussian as gaussian
 from . import gram as gram
 from . import inclusion as inclusion
 from . import magnitudes as magnitudes
+from . import matrices as matrices
+from . import paths as paths
 from . import peaks as peaks
+from . import planning as planning
 from . import products as products
 from . import profiles as profiles
+from . import rays as rays
 from . import rician as rician
 from . import semidefinite as semidefinite
 from . import simplex as simplex

@@ -37,24 +37,22 @@ def _exp(exponent: float, numbers: _Numbers) -> float:
 
 @numba.njit(fastmath=True, error_model="numpy")
 def _weigh(
-    belief: np.ndarray, snr: np.ndarray, reading: float, tx: np.ndarray, rx: np.ndarray, numbers: _Numbers
+    belief: np.ndarray, snr: np.ndarray, reading: float, gains: np.ndarray, nearby: np.ndarray, numbers: _Numbers
 ) -> None:
-    """Multiply one member's ``belief`` (levels, transmit cells, receive cells) by the likelihood of its ``reading``."""
+    """Multiply one member's ``belief`` (levels, cells) by the likelihood of its ``reading``."""
     one = numbers.one
     two = numbers.two
-    for level in range(belief.shape[0]):
-        for i in range(belief.shape[1]):
-            tx_signal = snr[level] * tx[0, i]
-            tx_misfit = snr[level] * numbers.misfit * tx[1, i]
-            background = one + snr[level] * numbers.scatter
-            row = belief[level, i]
-            for j in range(len(row)):
-                precision = one / (background + tx_misfit * rx[1, j])
-                signal = tx_signal * rx[0, j] * precision
-                seen = reading * precision
-                log_bessel = two * np.sqrt(signal * seen + one) - two
-                exponent = max(log_bessel - signal - seen, numbers.floor)
-                row[j] *= precision * _exp(exponent, numbers)
+    for level in range(len(belief)):
+        power = snr[level]
+        background = one + power * numbers.scatter
+        row = belief[level]
+        for j in range(len(row)):
+            precision = one / (background + power * numbers.misfit * nearby[j])
+            signal = power * gains[j] * precision
+            seen = reading * precision
+            log_bessel = two * np.sqrt(signal * seen + one) - two
+            exponent = max(log_bessel - signal - seen, numbers.floor)
+            row[j] *= precision * _exp(exponent, numbers)
 
 
 @numba.njit(fastmath=True, error_model="numpy")
@@ -65,10 +63,9 @@ def _normalise(belief: np.ndarray, numbers: _Numbers, cells: np.ndarray, levels:
         total += weight
     scale = numbers.one / total
 
-    by_level = belief.reshape(len(belief), -1)
     cell_totals = cells.reshape(-1)
-    for level in range(len(by_level)):
-        row = by_level[level]
+    for level in range(len(belief)):
+        row = belief[level]
         level_total = numbers.zero
         for j in range(len(row)):
             probability = max(row[j] * scale, numbers.least)
@@ -95,6 +92,7 @@ def update(
     """Update the ``rows`` of ``belief`` in place, and fill in ``cells``, which must start at zero, and ``levels``."""
     real = belief.dtype.type
     misfit, scatter, surprise, reading_cap, least = model
+    patterns = np.empty((2, tx.shape[2], rx.shape[2]), belief.dtype)
     for k in range(thread, len(rows), threads):
         numbers = _Numbers(
             misfit=real(misfit),
@@ -108,6 +106,10 @@ def update(
             three=real(3),
             shrink=real(0.5**_SQUARINGS),
         )
-        member = belief[rows[k]]
-        _weigh(member, snr[k], reading[k], tx[k], rx[k], numbers)
+        for kind in range(2):
+            for i in range(tx.shape[2]):
+                for j in range(rx.shape[2]):
+                    patterns[kind, i, j] = tx[k, kind, i] * rx[k, kind, j]
+        member = belief[rows[k]].reshape(belief.shape[1], -1)
+        _weigh(member, snr[k], reading[k], patterns[0].ravel(), patterns[1].ravel(), numbers)
         _normalise(member, numbers, cells[k], levels[k])

@@ -44,6 +44,10 @@ def serial(func: Callable[..., Any]) -> Any:
 
 
 inner: Any = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+# For plain loops that LLVM vectorises once it may reorder their sums.
+reordering: Any = numba.njit(  # type: ignore[call-overload]
+    fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 intrinsic: Any = numba.extending.intrinsic
 prange: Any = numba.prange
 
@@ -84,7 +88,9 @@ def _widen(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) ->
 def _lanewise(emit: Callable[..., Any], kinds: tuple[Any, ...], result: Any = None) -> Any:
     """Signature and code for an operation on vectors, any of which may be given as a scalar."""
     vectors = [kind for kind in kinds if isinstance(kind, Vector)]
-    vector = next((kind for kind in vectors if kind != _MASK), vectors[0])
+    vector = next((kind for kind in vectors if kind.dtype != types.boolean), vectors[0])
+    if result is _MASK:
+        result = Vector(types.boolean, vector.lanes)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
@@ -148,6 +154,17 @@ def load(typing: Any, pointer: Any, index: Any) -> Any:
         return builder.load(builder.gep(vectors, [values[1]]), align=4)
 
     return Vector(pointer.dtype)(pointer, types.intp), generate
+
+
+@intrinsic
+def load_wide(typing: Any, pointer: Any, offset: Any) -> Any:
+    """``WIDE_LANES`` elements, from ``offset`` elements past ``pointer`` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = context.get_value_type(signature.return_type).as_pointer()
+        return builder.load(builder.bitcast(builder.gep(values[0], [values[1]]), vectors), align=4)
+
+    return Vector(pointer.dtype, WIDE_LANES)(pointer, types.intp), generate
 
 
 @intrinsic
@@ -230,6 +247,29 @@ def fnma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 @intrinsic
 def sqrt(typing: Any, a: Any) -> Any:
     return _lanewise(lambda builder, x: _call(builder, "sqrt", x), (a,))
+
+
+@intrinsic
+def rounded(typing: Any, a: Any) -> Any:
+    """The nearest whole numbers."""
+    return _lanewise(lambda builder, x: _call(builder, "rint", x), (a,))
+
+
+@intrinsic
+def binary_exponent(typing: Any, a: Any) -> Any:
+    """The whole numbers e and the factors m between sqrt(1/2) and sqrt(2), for which positive ``a`` is m 2^e."""
+    width = a.dtype.bitwidth
+    mantissa, root_of_half = (23, 0x3F3504F3) if width == 32 else (52, 0x3FE6A09E667F3BCD)
+    words = ir.VectorType(ir.IntType(width), a.lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats, bits = values[0].type, builder.bitcast(values[0], words)
+        shift, start = (ir.Constant(words, [number] * a.lanes) for number in (mantissa, root_of_half))
+        exponent = builder.ashr(builder.sub(bits, start), shift)
+        factor = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), floats)
+        return context.make_tuple(builder, signature.return_type, [builder.sitofp(exponent, floats), factor])
+
+    return types.UniTuple(a, 2)(a), generate
 
 
 @intrinsic

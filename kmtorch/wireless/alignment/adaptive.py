@@ -96,7 +96,7 @@ class _Misfit:
         self._bits = math.log2(max(link.pairs, 2))
         self._sectors_are_sharp = link.rx.uniform and link.tx.uniform  # Others hear one path in many sectors.
         self._evidence = torch.zeros_like(link.noise_var)
-        self._sounded = link.failed.new_zeros(link.batch, sectors)
+        self._unsounded = link.noise_var.new_ones(link.batch, sectors)
         self._fresh_count = torch.zeros_like(link.noise_var)
         self._fresh_total = torch.zeros_like(link.noise_var)
 
@@ -106,20 +106,22 @@ class _Misfit:
         return self._fresh_total / self._fresh_count.clamp_min(1) - 1
 
     def record(self, rows: Tensor, sectors: Tensor, reading: Tensor) -> None:
-        is_fresh = ~self._sounded[rows, sectors]
-        self._sounded[rows, sectors] = True
-        self._fresh_count[rows] += is_fresh
-        self._fresh_total[rows] += is_fresh * reading.clamp_max(_SPREAD_CAP)
-        self._evidence[rows] += reading.clamp(*_EVIDENCE_RANGE) - _EVIDENCE_RANGE[0]
+        is_fresh = self._unsounded[rows, sectors]
+        self._unsounded[rows, sectors] = 0
+        self._fresh_count.index_add_(0, rows, is_fresh)
+        self._fresh_total.index_add_(0, rows, is_fresh * reading.clamp_max(_SPREAD_CAP))
+        self._evidence.index_add_(0, rows, reading.clamp(*_EVIDENCE_RANGE) - _EVIDENCE_RANGE[0])
 
     def is_shown(self, rows: Tensor, marginals: Marginals, used: int) -> Tensor:
         """For which of the members ``rows`` (R,), after so many slots."""
         if used < _SLOTS_PER_BIT * self._bits:
             return torch.zeros_like(rows, dtype=torch.bool)
-        explained = self._fresh_total[rows] * _SPREAD_SNR / (1 + _SPREAD_SNR)
-        log_odds = explained - self._fresh_count[rows] * math.log1p(_SPREAD_SNR)
-        is_spread = (log_odds > _SPREAD_EVIDENCE) & (marginals.cells.amax((1, 2)) < _VAGUE) & self._sectors_are_sharp
-        return is_spread | (self._evidence[rows] > _EVIDENCE_PER_BIT * self._bits)
+        is_heard = self._evidence.index_select(0, rows) > _EVIDENCE_PER_BIT * self._bits
+        if not self._sectors_are_sharp:
+            return is_heard
+        explained = self._fresh_total * (_SPREAD_SNR / (1 + _SPREAD_SNR))
+        log_odds = explained.sub_(self._fresh_count, alpha=math.log1p(_SPREAD_SNR)).index_select(0, rows)
+        return is_heard | (log_odds > _SPREAD_EVIDENCE) & (marginals.cells.amax((1, 2)) < _VAGUE)
 
 
 class _Search:
@@ -180,7 +182,7 @@ class _Search:
         marginals = update(self._belief, rows, self._snr[rows], reading, tx_pattern, rx_pattern)
         following = self._plan(marginals, rows, used=slot + 1)
         hopeless = ~following.stop & self._misfit.is_shown(rows, marginals, slot + 1)
-        self._given_up[rows] = hopeless
+        self._given_up.index_copy_(0, rows, hopeless)
         return following, following.stop | hopeless
 
     def _plan(self, marginals: Marginals, rows: Tensor, used: int) -> Plan:

@@ -37,6 +37,7 @@ _LEAST_RENEWAL = 1e-4
 _SHARPNESS = 3  # The strongest path is in a cell with a chance that goes as the cell's mean power to this power.
 _ELSEWHERE = 0.1  # The chance of a path that the site has not shown.
 
+_LITTLE = 8192  # Cells. Measured on an AMD EPYC.
 _WORKING_COPIES = 8  # Derived: about how many arrays of the belief's size the torch update holds at once.
 
 
@@ -49,6 +50,11 @@ class Marginals(NamedTuple):
     @classmethod
     def of(cls, belief: Tensor) -> "Marginals":
         return cls(belief.sum(1), belief.sum((2, 3)))
+
+
+def is_little(cells: Tensor) -> bool:
+    """Whether a kernel is done with these ``cells`` on one thread before it could wake others."""
+    return cells.numel() <= _LITTLE
 
 
 def path_powers(like: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,7 +107,7 @@ def update(belief: Tensor, rows: Tensor, snr: Tensor, reading: Tensor, tx: Tenso
     levels = torch.empty_like(snr)
     if use_kernels(belief):
         model = (MISFIT, SCATTER, _SURPRISE, _READING_CAP, LEAST_PROBABILITY)
-        run_kernel(cpu.rician.update, belief, rows, snr, reading, tx, rx, model, cells, levels)
+        run_kernel(cpu.rician.update, belief, rows, snr, reading, tx, rx, model, cells, levels, alone=is_little(cells))
         return Marginals(cells, levels)
     bytes_each = _WORKING_COPIES * belief[:1].numel() * belief.element_size()
     for chunk in chunks(len(rows), bytes_each, belief.device):

@@ -19,6 +19,8 @@ Sound = Callable[[Tensor, Tensor], Tensor]
 _WEIGHTS_PER_CALL = 4096  # For each member, over both sides.
 _LEAST_SLOTS_PER_CALL = 16
 
+_SLOTS_AHEAD = 16  # The noise of single slots is drawn for so many at once.
+
 LARGEST_BEAM_ENERGY = 1.01  # Unit norm, with room for rounding.
 
 
@@ -96,6 +98,12 @@ class Link:
 
     def sound_some(self, rows: Tensor, precoders: Tensor, combiners: Tensor) -> Tensor:
         """The powers (R,) of one slot, in which only the members ``rows`` (R,) sound, with the beams (R, N)."""
+        if type(self.measure) is SimulatedSound:
+            powers = self.measure.of_some(rows, precoders, combiners).to(self.noise_var.dtype)
+            self.soundings.index_add_(0, rows, torch.ones_like(rows))
+            valid = powers.nan_to_num(0, 0)
+            self.failed.index_put_((rows,), valid != powers, accumulate=True)
+            return valid
         live = torch.zeros_like(self.failed).index_fill_(0, rows, True)
         f, w = (each.new_zeros(self.batch, each.shape[1]).index_copy_(0, rows, each) for each in (precoders, combiners))
         return self.sound(f[:, None], w[:, None], live[:, None])[rows, 0]
@@ -159,6 +167,9 @@ class SimulatedSound:
         self._deviation = noise_var**0.5
         self._streams = streams
         self.slots = torch.zeros_like(streams.ids)
+        self._coming_noise = channels.new_empty(len(channels), 0)
+        self._drawn_at = self.slots
+        self._calls_left = 0
 
     def __call__(self, precoders: Tensor, combiners: Tensor) -> Tensor:
         """The powers (B, K) for ``precoders`` (B, K, Nt) and ``combiners`` (B, K, Nr). A skipped slot gives 0."""
@@ -178,5 +189,18 @@ class SimulatedSound:
         live = beam_energy > 0
         noise = self._streams.complex_normal_at(self.slots[:, None] + live.long().cumsum(1))
         self.slots = self.slots + live.sum(1)
+        self._calls_left = 0
         received = signal.add_(noise, alpha=self._deviation)
         return energy(received) * live
+
+    def of_some(self, rows: Tensor, precoders: Tensor, combiners: Tensor) -> Tensor:
+        """The powers (R,) of one slot in which only the members ``rows`` sound, with beams (R, N) of unit norm."""
+        if self._calls_left == 0:
+            ahead = torch.arange(1, _SLOTS_AHEAD + 1, device=rows.device)
+            self._coming_noise = self._deviation * self._streams.complex_normal_at(self.slots[:, None] + ahead)
+            self._drawn_at, self._calls_left = self.slots, _SLOTS_AHEAD
+        self._calls_left -= 1
+        noise = self._coming_noise[rows, (self.slots - self._drawn_at).index_select(0, rows)]
+        self.slots = self.slots.index_add(0, rows, torch.ones_like(rows))
+        sent = (self._channels.index_select(0, rows) * precoders.to(self._channels)[:, None]).sum(2)
+        return energy(torch.linalg.vecdot(combiners.to(sent), sent).add_(noise))

@@ -2,13 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import State, in_chunks
-from kmtorch.wireless.alignment.belief import LEVELS, MISFIT, SCATTER, Marginals
+from kmtorch.kernels import cpu
+from kmtorch.wireless.alignment.belief import LEVELS, MISFIT, SCATTER, Marginals, is_little
 from kmtorch.wireless.alignment.sectors import SectorCodebook
 
 # Sounding stops once the rate still to be gained is worth fewer slots than the first of these, plus the second's share
@@ -60,6 +64,8 @@ class Planner:
 
     def plan(self, marginals: Marginals, rows: Tensor, used: int) -> Plan:
         """The plan for the members ``rows`` (R,), which have these ``marginals`` after ``used`` slots."""
+        if use_kernels(marginals.cells):
+            return self._plan_by_kernel(marginals, rows, used)
 
         def plan_chunk(cells: Tensor, levels: Tensor, rows: Tensor) -> State:
             pair = self._best_pair(cells)
@@ -68,6 +74,29 @@ class Planner:
 
         inputs = {"cells": marginals.cells, "levels": marginals.levels, "rows": rows}
         return Plan(rows, **in_chunks(plan_chunk, inputs, _BYTES_PER_CANDIDATE * len(self._offsets)))
+
+    def _plan_by_kernel(self, marginals: Marginals, rows: Tensor, used: int) -> Plan:
+        *constants, memory = self._for_kernel
+        numbers = (float(self._block_length - used), _STOP_SLOTS + _STOP_SHARE * used, _BIN_SCALE, _TIE_BREAK)
+        out = rows.new_empty(3, len(rows))
+        run_kernel(
+            cpu.planning.plan, *marginals, rows, *constants, numbers, out, memory, alone=is_little(marginals.cells)
+        )
+        pair, stop, sectors = out
+        return Plan(rows, pair, stop.bool(), sectors)
+
+    @cached_property
+    def _for_kernel(self) -> list[Any]:
+        """The arguments that stay the same, as NumPy arrays."""
+        tx, rx, padded = self._tx, self._rx, cpu.matrices.in_whole_vectors
+        tx_rows = torch.cat([tx.final, tx.final.amax(0, keepdim=True), tx.cover])
+        rx_gains = padded(torch.cat([rx.final, rx.final.amax(0, keepdim=True)]))
+        offsets = self._offsets.view(len(tx.cover), -1)
+        tables = padded(self._tables.unflatten(0, (-1, LEVELS)))
+        memory = cpu.planning.memory_for(tx_rows, rx.final.shape[1], offsets, tables)
+        geometry = tx_rows, padded(rx.final.T), padded(rx.cover.T), rx_gains, offsets
+        tensors = self._snr.log(), *geometry, tables, self._table_of_member, memory
+        return [tensor.contiguous().numpy() for tensor in tensors]
 
     def _best_pair(self, cells: Tensor) -> Tensor:
         """The DFT pair (R,) with the highest expected gain."""

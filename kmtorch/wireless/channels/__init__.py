@@ -1,7 +1,7 @@
 """Random channels H (B, Nr, Nt), whose entries have unit mean power."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.checks import choose
 from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy, phasor
+from kmtorch.kernels import cpu
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.arrays.geometry import spherical_cycles
 from kmtorch.wireless.channels.cdl_tables import PROFILES, RAY_OFFSETS, Profile
@@ -40,6 +42,8 @@ _LOW_RANK = 3
 _NEAR_PATHS = 3
 _NEAR_RANGE = (2, 8)  # A source's distance, in apertures of the larger array.
 
+_CLUSTERS_PER_SUBCARRIER = 2  # With more, the clusters' own channels would take too much memory.
+
 
 @dataclass(frozen=True)
 class Paths:
@@ -52,6 +56,7 @@ class Paths:
         departures: Those at the transmitter (B, L, axes).
         delays: Over the delay spread (B, L), if the model has them.
         nearness: For spherical waves, 1 over the distance in wavelengths at the receiver and the transmitter (B, L, 2).
+        rays: So many waves in a row form a cluster, and have the same delay.
     """
 
     gains: Tensor
@@ -60,6 +65,7 @@ class Paths:
     departures: Tensor
     delays: Tensor | None = None
     nearness: Tensor | None = None
+    rays: int = 1
 
     def _responses(self, rx: Array, tx: Array, stretch: Tensor | float = 1) -> tuple[Tensor, Tensor]:
         """The two factors (B, Nr, L) and (B, L, Nt), at a frequency of ``stretch`` times the carrier."""
@@ -71,8 +77,23 @@ class Paths:
 
     def channel(self, rx: Array, tx: Array) -> Tensor:
         """H (B, Nr, Nt) between these arrays: (1) of the matrix-completion paper."""
-        received, sent = self._responses(rx, tx)
-        return (received * self.gains[:, None]) @ sent
+        return self._sums(rx, tx, 1)[:, 0]
+
+    def _sums(self, rx: Array, tx: Array, groups: int) -> Tensor:
+        """The channels (B, groups, Nr, Nt) of so many equal runs of the waves."""
+        are_plain = type(rx) is type(tx) is Array and self.nearness is None
+        if not (are_plain and use_kernels(self.gains)):
+            received, sent = self._responses(rx, tx)
+            weighted = (received * self.gains[:, None]).unflatten(2, (groups, -1))
+            return weighted.transpose(1, 2) @ sent.unflatten(1, (groups, -1))
+        gains = torch.view_as_real(self.gains.resolve_conj())
+        waves = [each.unflatten(1, (groups, -1)).flatten(0, 1) for each in (gains, self.arrivals, -self.departures)]
+        positions = [cpu.matrices.in_whole_vectors(array.positions(gains).T) for array in (rx, tx)]
+        out = gains.new_empty(len(gains) * groups, rx.size, tx.size, 2)
+        run_kernel(
+            cpu.rays.sums, *(each.to(gains) for each in waves), *positions, out, cpu.rays.memory_for(waves[0], out)
+        )
+        return torch.view_as_complex(out).view(-1, groups, rx.size, tx.size)
 
     def wideband(
         self, rx: Array, tx: Array, delays: Tensor, frequencies: Tensor, carrier: float | None = None
@@ -81,14 +102,16 @@ class Paths:
 
         Given the ``carrier``, for which the arrays are spaced, their beams squint.
         """
+        clusters = delays.shape[1] // self.rays
+        if carrier is None and clusters <= _CLUSTERS_PER_SUBCARRIER * len(frequencies):
+            tones = phasor(-2 * math.pi * delays[:, :: self.rays, None] * frequencies)
+            return (self._sums(rx, tx, clusters).flatten(2).mT @ tones).unflatten(1, (rx.size, tx.size))
         gains = self.gains[:, None] * phasor(-2 * math.pi * frequencies[:, None] * delays[:, None])
-        factors: Iterable[tuple[Tensor, Tensor]]
         if carrier is None:
-            factors = [self._responses(rx, tx)] * len(frequencies)
-        else:
-            # A spatial frequency stands for the same wave as any a whole number away, but only at the carrier.
-            physical = replace(self, arrivals=_wrapped(self.arrivals), departures=_wrapped(self.departures))
-            factors = (physical._responses(rx, tx, stretch) for stretch in 1 + frequencies / carrier)
+            return torch.stack([replace(self, gains=each).channel(rx, tx) for each in gains.unbind(1)], 3)
+        # A spatial frequency stands for the same wave as any a whole number away, but only at the carrier.
+        physical = replace(self, arrivals=_wrapped(self.arrivals), departures=_wrapped(self.departures))
+        factors = (physical._responses(rx, tx, stretch) for stretch in 1 + frequencies / carrier)
         return torch.stack(
             [(left * each[:, None]) @ right for (left, right), each in zip(factors, gains.unbind(1), strict=True)], 3
         )
@@ -255,7 +278,8 @@ def cdl(profile: Profile, streams: Streams, rx: Array, tx: Array) -> Paths:
     powers = (powers / powers.sum()).flatten().expand(len(streams), -1)
     gains = powers.sqrt() * phasor(streams.uniform(powers.shape[1], high=2 * math.pi))
     delays = table[:, 0].repeat_interleave(len(offsets)).expand(len(streams), -1)
-    return Paths(gains, powers, rx.frequencies(rx_azimuth, rx_zenith), tx.frequencies(tx_azimuth, tx_zenith), delays)
+    arrivals, departures = rx.frequencies(rx_azimuth, rx_zenith), tx.frequencies(tx_azimuth, tx_zenith)
+    return Paths(gains, powers, arrivals, departures, delays, rays=len(offsets))
 
 
 def low_rank(streams: Streams, rx: Array, tx: Array) -> Tensor:

@@ -6,12 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from kmtorch.core import records
 from kmtorch.core.batching import State
 from kmtorch.core.errors import InputError
 from kmtorch.wireless.completion.by_priors import by_spectra, noise_by_spectra
 from kmtorch.wireless.completion.gcg_alt import gcg_alt
 from kmtorch.wireless.completion.problem import Problem
-from kmtorch.wireless.completion.second_opinion import with_priors
+from kmtorch.wireless.completion.second_opinion import Opinion, early_opinion, settled, with_priors
 from kmtorch.wireless.completion.self_calibrating import HELD_OUT, blend, calibrate
 
 # For the blend. Chosen on simulated channels.
@@ -34,11 +35,30 @@ _MOSTLY_NOISE = 0.6  # A share of the samples' power.
 def auto(problem: Problem) -> State:
     """The blend of ``self_calibrating`` and ``gcg_alt`` that best predicts held-out samples, refitted on them all.
 
-    Where the priors that pilots use could do better, their estimate joins the blend. Arrays that are known by their
-    positions or responses get that estimate alone.
+    Where the priors that pilots use could do better, their estimate joins the blend. It stands alone if a few paths
+    explain all but the noise, and for arrays that are known by their positions or responses.
     """
     if not problem.uniform:
         return by_spectra(problem)
+    early = early_opinion(problem)
+    if early is None:
+        return _blended(problem, None)
+    is_settled, by_paths = settled(problem, early)
+    is_open = torch.ones_like(problem.count, dtype=torch.bool).index_put_((early.rows,), ~is_settled)
+    open_rows = is_open.nonzero()[:, 0]
+    if len(open_rows) == 0:
+        return by_paths
+    early_open = records.take(early, (~is_settled).nonzero()[:, 0])
+    renumbered = early_open._replace(rows=torch.searchsorted(open_rows, early_open.rows))
+    blended = _blended(problem.select(open_rows), renumbered if len(renumbered.rows) else None)
+    found = {name: value.new_empty(len(is_open), *value.shape[1:]) for name, value in blended.items()}
+    for name, value in found.items():
+        value[early.rows] = by_paths[name]
+        value[open_rows] = blended[name]
+    return found
+
+
+def _blended(problem: Problem, early: Opinion | None) -> State:
     part, held = problem.split(HELD_OUT)
     array_trial, found = calibrate(problem, part, held)
     low_rank_trial = gcg_alt(part)["channel"]
@@ -57,7 +77,7 @@ def auto(problem: Problem) -> State:
         found["rank"][blended] = torch.where(share[blended] > 0.5, low_rank["rank"], found["rank"][blended])
     trial = blend(array_trial, low_rank_trial, share)
     found |= {"low_rank_share": share, "variance": _variance(problem, found["channel"], held.misfit(trial))}
-    return with_priors(problem, held, trial, found, low_rank_error)
+    return with_priors(problem, held, trial, found, low_rank_error, early)
 
 
 def _cross_validated(problem: Problem, channel: Tensor, rank: Tensor) -> Tensor:

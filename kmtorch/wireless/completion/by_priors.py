@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from kmtorch.core.backend import use_kernels
 from kmtorch.core.batching import State, in_chunks
 from kmtorch.core.errors import InputError
 from kmtorch.core.methods import shares_options
@@ -19,7 +20,8 @@ from kmtorch.wireless.priors.sensing import Entries
 from kmtorch.wireless.priors.spectra import MAX_SAMPLES, WORKING_SQUARES
 
 _NOISE_ROUNDS = 24  # Chosen on the Talon's responses and on CDL-C.
-_BYTES_PER_SAMPLE = 1024  # About what the terms of a few paths take. It only sets the size of a chunk.
+# About what the terms of a few paths take, in torch and in the CPU kernels. It only sets the size of a chunk.
+_BYTES_PER_SAMPLE = (1024, 128)
 
 
 def require_uniform(problem: Problem, method: str) -> None:
@@ -51,7 +53,8 @@ def as_pilots(problem: Problem, solve: Callable[[Observed], State], squares: boo
 
     levels = None if problem.learned is None else problem.learned.levels
     inputs = {"samples": problem.samples, "mask": problem.mask, "noise_var": problem.noise_var, "levels": levels}
-    return in_chunks(solve_chunk, inputs, WORKING_SQUARES * most**2 if squares else _BYTES_PER_SAMPLE * most)
+    bytes_per_sample = WORKING_SQUARES * most if squares else _BYTES_PER_SAMPLE[use_kernels(problem.samples)]
+    return in_chunks(solve_chunk, inputs, bytes_per_sample * most)
 
 
 def by_spectra(problem: Problem) -> State:

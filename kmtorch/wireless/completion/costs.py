@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from kmtorch.solvers.decompositions import eigh
+from kmtorch.solvers.decompositions import eigvalsh
 
 # The randomised SVD that Table 1 counts.
 _SVD_EXPONENT = 2  # The paper's q.
@@ -26,6 +26,6 @@ def omp_flops(paths: Tensor, density: Tensor | float, n_rx: int, n_tx: int, atom
 
 def energy_rank(channel: Tensor, share: float = 0.95) -> Tensor:
     """How many singular values (B,) hold that ``share`` of the energy."""
-    energies, _ = eigh(channel @ channel.mH)
+    energies = eigvalsh(channel @ channel.mH)
     running = energies.flip(1).cumsum(1)
     return (running < share * running[:, -1:]).sum(1) + 1

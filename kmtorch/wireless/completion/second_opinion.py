@@ -5,6 +5,7 @@ one. The priors know neither low rank nor element errors. So they stand unless t
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +14,10 @@ from kmtorch.core.batching import State
 from kmtorch.core.tensors import energy, scaled
 from kmtorch.wireless.completion.by_priors import as_pilots
 from kmtorch.wireless.completion.costs import energy_rank
+from kmtorch.wireless.completion.elements import fit_elements, ideal_elements, with_errors
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.completion.self_calibrating import blend
+from kmtorch.wireless.completion.spectrum import first_elements
 from kmtorch.wireless.priors.general import PRIORS, by_name, posteriors, weights_of
 from kmtorch.wireless.priors.observed import Observed, averaged
 
@@ -28,35 +31,91 @@ _CALIBRATED = 0.02  # or if the elements' gains vary by less than this.
 # The held-out samples must speak against the priors by so many nats: if those found nothing or a few paths, and else.
 _BURDEN = (4.0, 0.5)
 
+# Chosen on simulated channels of 32 x 128. A few paths settle the matter if they have this probability,
+_SURELY_PATHS = 0.99
+_ONLY_NOISE = 1.3  # their cross-validated error is under so many times the noise,
+_PRECISE = 0.02  # their variance is under this share of the samples' power,
+_NO_ERRORS = 0.1  # and element errors would move them by less than this share of their variance.
 
-def with_priors(problem: Problem, held: Problem, trial: Tensor, found: State, to_beat: Tensor) -> State:
+
+class Opinion(NamedTuple):
+    """What ``_opinion`` has ``found`` for the members ``rows``."""
+
+    rows: Tensor
+    found: State
+
+
+def early_opinion(problem: Problem) -> Opinion | None:
+    """For members with many samples, whose arrays may be calibrated. On a plane, a first look cannot tell."""
+    is_tried = problem.count > _FEW_SAMPLES
+    if problem.learned is not None or not bool(is_tried.any()):
+        return None
+    if len(problem.axes) == 2:
+        elements = first_elements(problem)
+        is_tried &= _look_calibrated(elements.rx, elements.tx)
+    return _opinion_on(problem, is_tried, spectra=False)
+
+
+def settled(problem: Problem, opinion: Opinion) -> tuple[Tensor, State]:
+    """For which of its members (R,) the ``opinion`` leaves nothing to gain, and the result if it stands alone."""
+    members, found = problem.select(opinion.rows), opinion.found
+    channel, variance = found["channel"], found["variance"]
+    elements = fit_elements(channel, members.samples, members.mask, members.noise_var, ideal_elements(channel))
+    moved = energy(with_errors(channel, elements) - channel, 1, 2) / channel[0].numel()
+    by_paths = found["priors"][:, [PRIORS.index("paths"), PRIORS.index("near_field")]].sum(1)
+    is_settled = (by_paths > _SURELY_PATHS) & (variance < _PRECISE) & (moved < _NO_ERRORS * variance)
+    is_settled &= _left_out_error(members, found) < _ONLY_NOISE * members.noise_var
+    return is_settled, {
+        "channel": channel,
+        "rank": energy_rank(channel),
+        "rx_calibration": elements.rx,
+        "tx_calibration": elements.tx.conj().resolve_conj(),
+        "low_rank_share": torch.zeros_like(members.noise_var),
+        "variance": variance,
+        "priors": found["priors"].to(members.noise_var),
+    }
+
+
+def with_priors(
+    problem: Problem, held: Problem, trial: Tensor, found: State, to_beat: Tensor, early: Opinion | None
+) -> State:
     """``found``, improved in place. ``trial`` (B, Nr, Nt) is what its method made of all but the ``held`` samples.
 
     It stands alone where the priors' cross-validated error is above ``to_beat`` (B,).
     """
     misfit = held.misfit(trial)
-    gains = torch.cat([found["rx_calibration"], found["tx_calibration"]], 1)
-    is_sparse = energy(gains - 1).mean(1) < _CALIBRATED
     has_room = (misfit > _POOR_FIT) | (misfit > _ABOVE_NOISE * problem.noise_var) | (problem.noise_var < _CLEAN)
-    has_room |= problem.learned is not None
+    is_wanted = has_room | _look_calibrated(found["rx_calibration"], found["tx_calibration"])
+    is_wanted |= (problem.count <= _FEW_SAMPLES) | (problem.learned is not None)
+    if early is not None:
+        is_wanted[early.rows] = False
     is_small = problem.count <= _SPECTRA_UP_TO
+    opinions = early, _opinion_on(problem, is_small, True), _opinion_on(problem, is_wanted & ~is_small, False)
+
     found["priors"] = by_name([], found["variance"].new_zeros(len(misfit), 0)).to(misfit)
-    for members, spectra in (
-        (is_small, True),
-        (~is_small & (is_sparse | has_room | (problem.count <= _FEW_SAMPLES)), False),
-    ):
-        rows = members.nonzero()[:, 0]
-        if len(rows) == 0:
-            continue
-        other = as_pilots(problem.select(rows), partial(_opinion, spectra=spectra), spectra)
+    for rows, other in filter(None, opinions):
         share = _share(held.select(rows), trial[rows], found["channel"][rows], other)
-        error = energy(scaled(other["left_out"], problem.mask[rows]), 1, 2) / problem.count[rows]
-        share = share.masked_fill(error > to_beat[rows], 1)
+        share = share.masked_fill(_left_out_error(problem.select(rows), other) > to_beat[rows], 1)
         found["channel"][rows] = blend(other["channel"], found["channel"][rows], share)
         found["variance"][rows] = other["variance"].lerp(found["variance"][rows], share.double())
         found["priors"][rows] = other["priors"].to(share) * (1 - share[:, None])
         found["rank"][rows] = torch.where(share > 0.5, found["rank"][rows], energy_rank(other["channel"]))
     return found
+
+
+def _look_calibrated(rx_gains: Tensor, tx_gains: Tensor) -> Tensor:
+    return energy(torch.cat([rx_gains, tx_gains], 1) - 1).mean(1) < _CALIBRATED
+
+
+def _left_out_error(problem: Problem, opinion: State) -> Tensor:
+    return energy(scaled(opinion["left_out"], problem.mask), 1, 2) / problem.count
+
+
+def _opinion_on(problem: Problem, members: Tensor, spectra: bool) -> Opinion | None:
+    rows = members.nonzero()[:, 0]
+    if len(rows) == 0:
+        return None
+    return Opinion(rows, as_pilots(problem.select(rows), partial(_opinion, spectra=spectra), spectra))
 
 
 def _opinion(observed: Observed, spectra: bool) -> State:

@@ -159,15 +159,28 @@ def fit_spectrum(problem: Problem, iterations: int = _MAX_ITERATIONS, start: Spe
     return records.where(problem.misfit(fit.channel()) < _DIVERGED, fit, nothing)
 
 
+def first_elements(problem: Problem) -> Elements:
+    """The elements' errors as the first calibration of ``fit_spectrum`` sees them. It shows only large ones."""
+    grid, count = _Grid(problem), problem.count.clamp_min(1)
+    nothing = problem.samples.new_zeros(len(count), *grid.shape)
+    belief = _Belief(nothing, nothing, torch.ones_like(count), torch.zeros_like(count), ideal_elements(problem.samples))
+    state = _Passing(problem, problem.mask.to(problem.samples.dtype), count, belief)
+    for _ in range(_CALIBRATE_FROM):
+        state = replace(state, belief=_pass_messages(grid, state, calibrating=False))
+    return _calibrated(problem, state.belief, grid.synthesise(state.belief.message))
+
+
+def _calibrated(problem: Problem, belief: _Belief, ideal: Tensor) -> Elements:
+    noise = (_MISFIT_AS_NOISE * belief.misfit).maximum(problem.noise_var)
+    return fit_elements(ideal, problem.samples, problem.mask, noise, belief.elements)
+
+
 def _pass_messages(grid: _Grid, state: _Passing, calibrating: bool) -> _Belief:
     """Correct the message by the samples, and denoise the result."""
     problem = state.problem
     belief = state.belief
     ideal = grid.synthesise(belief.message)
-    elements = belief.elements
-    if calibrating:
-        noise = (_MISFIT_AS_NOISE * belief.misfit).maximum(problem.noise_var)
-        elements = fit_elements(ideal, problem.samples, problem.mask, noise, elements)
+    elements = _calibrated(problem, belief, ideal) if calibrating else belief.elements
 
     residual = torch.addcmul(problem.samples, with_errors(ideal, elements), state.complex_mask, value=-1)
     misfit = energy(residual, 1, 2) / state.count

@@ -82,12 +82,14 @@ class Transceiver:
         analog, digital = selector(columns, n_tx, self.tx_chains, self.bits, channel)
         precoders = (analog @ digital)[..., 0]
         arriving = (precoders @ channel.mT)[:, :, None] + noise
-        received = []
-        for step, entries in enumerate(rows.split(self.rx_chains - 1, 2)):
-            analog, digital = selector(entries, n_rx, self.rx_chains, self.bits, channel)
-            at_chains = (analog.conj() * arriving[:, :, step, :, None]).sum(2)
-            received.append(at_chains @ digital.conj())  # (17)
-        return _placed(torch.cat(received, 2), rows, n_rx)  # (42)
+        picks = rows.unflatten(2, (self.steps, -1))
+        phases = _invertible_phases(self.rx_chains, self.bits, channel.device)
+        # The combiner of ``selector``, without forming it: the antennas that are not picked share one row of phases.
+        picked = arriving.gather(3, picks)
+        others = arriving.sum(3, keepdim=True) - picked.sum(3, keepdim=True)
+        at_chains = torch.cat([picked, others], 3) @ phases.conj().to(channel.dtype)
+        received = at_chains @ torch.linalg.inv(phases)[:, :-1].conj().to(channel.dtype)  # (17)
+        return _placed(received.flatten(2), rows, n_rx)  # (42)
 
     def features(self, n_rx: int, n_tx: int, like: Tensor) -> tuple[Tensor, Tensor]:
         """X_L (Nr, Nr) and X_R (Nt, Nt) for inductive completion: random, nearly unitary, and realisable.

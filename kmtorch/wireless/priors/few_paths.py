@@ -25,7 +25,6 @@ MOST_PATHS = 48
 _MOST_FITTED = 2 / 3
 _FURTHER_COST = 1.5  # Of each path after the first. Without it, one channel in ten gets a path of noise.
 _REST_COST = 3  # Of a diffuse rest beside the paths.
-_FADED = 3  # A path is dropped if its energy falls under so many times one sample's error.
 _SINGLY = (3, 2000)  # The first paths are added singly: so many, plus this over the number of samples.
 # Later, beside the best match, others are added at once unless they correlate so much with a better one,
 _ALIKE = 0.15
@@ -42,7 +41,7 @@ class _Pursuit:
 
     score: Tensor
     rival: Tensor
-    norms: Tensor
+    weights: Tensor
     paths: Paths
     best: Paths
     observed: Observed
@@ -64,10 +63,10 @@ def _freedom(waves: Waves) -> float:
     return 1 + waves.size / 2
 
 
-def _extended(observed: Observed, finder: PeakFinder, paths: Paths, norms: Tensor, several: bool) -> Paths:
+def _extended(observed: Observed, finder: PeakFinder, paths: Paths, weights: Tensor, several: bool) -> Paths:
     """With one more path, or ``several`` that stand out clearly, and without those that have faded."""
     waves = finder.waves
-    parameters = finder.strongest(observed, paths.residual, norms)
+    parameters = finder.strongest(observed, paths.residual, weights)
     new = waves.terms(observed.sensing, parameters)
     gram = new.gram()
     sizes = gram.diagonal(dim1=1, dim2=2).real.clamp_min(1e-3)
@@ -80,13 +79,8 @@ def _extended(observed: Observed, finder: PeakFinder, paths: Paths, norms: Tenso
         level = (_CLEAR * finder.log_cells * paths.error / observed.count).maximum(_SIDELOBE * powers.amax(1))
         is_rich = paths.live.sum(1) >= _SINGLY[0] + _SINGLY[1] / observed.count
         taken |= ~is_shadowed & (powers > level[:, None]) & is_rich[:, None]
-    residual = paths.residual - new.summed(gains * taken)
-    joined = [
-        torch.cat(pair, 1) for pair in ((paths.gains, gains), (paths.parameters, parameters), (paths.live, taken))
-    ]
-    more = refined(observed, waves, Paths(*_packed(*joined), residual, energy(residual, 1, 2)))
-    live = energy(more.gains) > (_FADED * more.error / observed.count.square())[:, None]
-    return Paths.of(observed, waves, more.gains * live, more.parameters, live)
+    slots = (paths.gains, gains), (paths.parameters, parameters), (paths.live, taken)
+    return refined(observed, waves, *_packed(*(torch.cat(pair, 1) for pair in slots)))
 
 
 def _packed(gains: Tensor, parameters: Tensor, live: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -109,11 +103,11 @@ def _chosen(flags: Tensor, first: Paths, second: Paths) -> Paths:
 
 def _start(observed: Observed, finder: PeakFinder, rival: Tensor) -> _Pursuit:
     none = Paths.none(observed, finder.waves)
-    return _Pursuit(torch.full_like(rival, -torch.inf), rival, finder.norms(observed), none, none, observed)
+    return _Pursuit(torch.full_like(rival, -torch.inf), rival, finder.weights(observed), none, none, observed)
 
 
 def strongest_path(observed: Observed, finder: PeakFinder) -> Paths:
-    return _extended(observed, finder, Paths.none(observed, finder.waves), finder.norms(observed), several=False)
+    return _extended(observed, finder, Paths.none(observed, finder.waves), finder.weights(observed), several=False)
 
 
 def nomp(observed: Observed, false_alarms: float, max_paths: int) -> tuple[Tensor, Tensor]:
@@ -124,7 +118,7 @@ def nomp(observed: Observed, false_alarms: float, max_paths: int) -> tuple[Tenso
 
     def add_path(state: _Pursuit, _: int) -> tuple[_Pursuit, Tensor]:
         observed = state.observed
-        paths = _extended(observed, finder, state.paths, state.norms, several=False)
+        paths = _extended(observed, finder, state.paths, state.weights, several=False)
         stands_out = state.paths.error - paths.error > level * observed.noise_var
         best = _chosen(stands_out, paths, state.paths)
         is_full = crowding(observed, finder.waves, paths) > _MOST_FITTED
@@ -141,7 +135,7 @@ def few_paths(observed: Observed, finder: PeakFinder, rival: Tensor) -> tuple[Po
 
     def add_path(state: _Pursuit, _: int) -> tuple[_Pursuit, Tensor]:
         observed = state.observed
-        paths = _extended(observed, finder, state.paths, state.norms, several=True)
+        paths = _extended(observed, finder, state.paths, state.weights, several=True)
         level = _level(observed, waves, paths)
         score = -observed.count * level.log() - paths.error / level - _cost(observed, finder, paths, level)
         best = _chosen(score > state.score, paths, state.best)

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from kmtorch.core import records
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import converge
 from kmtorch.core.tensors import energy
+from kmtorch.kernels import cpu
 from kmtorch.solvers.dense import solve_hermitian
 from kmtorch.wireless.priors.observed import Observed
+from kmtorch.wireless.priors.sensing import TwoWay
 from kmtorch.wireless.priors.waves import Waves
 
 # Chosen on simulated channels.
@@ -19,6 +22,7 @@ _DAMPING_RANGE = (1e-6, 10)
 _LONGEST_STEP = 0.4
 _EXCESS_TOLERANCE = 0.02  # A step must remove this share of the error beyond the noise's,
 _NOISE_TOLERANCE = 0.5  # and so many times one sample's error, to earn another.
+_FADED = 3  # A path is dropped if its energy falls under so many times one sample's error.
 
 
 @dataclass(frozen=True)
@@ -76,8 +80,14 @@ class _Descent:
     observed: Observed
 
 
-def refined(observed: Observed, waves: Waves, paths: Paths) -> Paths:
-    """The nearest least-squares fit. A weak ridge, for gains of the samples' own power, keeps it from running off."""
+def refined(observed: Observed, waves: Waves, gains: Tensor, parameters: Tensor, live: Tensor) -> Paths:
+    """The nearest least-squares fit, less the paths that fade in it. The ``live`` paths must come first.
+
+    A weak ridge, for gains of the samples' own power, keeps the fit from running off.
+    """
+    layout = observed.layout if use_kernels(gains) and not waves.squints else None
+    if layout is not None:
+        return _refined_by_kernel(observed, waves, gains, parameters, live, layout)
 
     def step(state: _Descent, _: int) -> tuple[_Descent, Tensor]:
         observed, paths = state.observed, state.paths
@@ -93,8 +103,11 @@ def refined(observed: Observed, waves: Waves, paths: Paths) -> Paths:
         )
         return following, settled | (damping > _DAMPING_RANGE[1])
 
-    start = _Descent(torch.full_like(paths.error, _FIRST_DAMPING), paths, observed)
-    return converge(step, start, _MOST_STEPS, outcome=lambda last: last.paths, check_every=1)[0]
+    first = Paths.of(observed, waves, gains, parameters, live)
+    start = _Descent(torch.full_like(first.error, _FIRST_DAMPING), first, observed)
+    best, _ = converge(step, start, _MOST_STEPS, outcome=lambda last: last.paths, check_every=1)
+    live = energy(best.gains) > (_FADED * best.error / observed.count.square())[:, None]
+    return Paths.of(observed, waves, best.gains * live, best.parameters, live)
 
 
 def _stepped(observed: Observed, waves: Waves, paths: Paths, ridge: Tensor, damping: Tensor) -> Paths:
@@ -110,3 +123,38 @@ def _stepped(observed: Observed, waves: Waves, paths: Paths, ridge: Tensor, damp
     gains = paths.gains + torch.complex(step[:, 0], step[:, 1])
     parameters = paths.parameters + step[:, 2:].mT.clamp(-_LONGEST_STEP, _LONGEST_STEP)
     return Paths.of(observed, waves, gains, parameters, paths.live)
+
+
+def _refined_by_kernel(
+    observed: Observed, waves: Waves, gains: Tensor, parameters: Tensor, live: Tensor, layout: TwoWay
+) -> Paths:
+    places = waves.band.places.to(parameters)
+    band_table = torch.stack([-places, torch.zeros_like(places)], 1) if waves.wide else places.new_zeros(1, 1)
+    beams = layout.beams or (layout.samples[:0], layout.samples[:0])
+    rule = (_MOST_STEPS, _FIRST_DAMPING, *_DAMPING_RANGE, _LONGEST_STEP, _EXCESS_TOLERANCE, _NOISE_TOLERANCE)
+    unknowns = torch.cat([torch.view_as_real(gains), parameters], 2).mT.contiguous()
+    residual = layout.samples.new_empty(layout.samples.shape)
+    error = parameters.new_empty(len(gains))
+    run_kernel(
+        cpu.paths.refine,
+        waves.rx.table,
+        waves.tx.table,
+        band_table,
+        (waves.rx.nearness_unit, waves.tx.nearness_unit),
+        *(torch.view_as_real(each.resolve_conj()) for each in beams),
+        layout.is_paired,
+        torch.view_as_real(layout.samples.resolve_conj()),
+        layout.mask,
+        layout.margins,
+        observed.count,
+        observed.noise_var.to(error),
+        tuple(map(float, rule)),
+        float(_FADED),
+        live.sum(1),
+        unknowns,
+        torch.view_as_real(residual),
+        error,
+        cpu.paths.memory_for(residual, unknowns, max(observed.rx.size, observed.tx.size)),
+    )
+    gains = torch.complex(unknowns[:, 0], unknowns[:, 1])
+    return Paths(gains, unknowns[:, 2:].mT, gains != 0, observed.sensing.flat(residual), error)

@@ -11,7 +11,7 @@ from kmtorch.core import records
 from kmtorch.core.tensors import energy, eye_like, per_member, scaled
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.priors.mixtures import Learned
-from kmtorch.wireless.priors.sensing import Eigenbasis, Sensing
+from kmtorch.wireless.priors.sensing import Eigenbasis, Sensing, TwoWay
 
 _MOST_DELAYS = 2048  # That are told apart. It bounds the grid for subcarriers of which two nearly coincide.
 
@@ -95,6 +95,11 @@ class Observed:
     def energy(self) -> Tensor:
         """Of each member's samples: (B,)."""
         return energy(self.samples, 1, 2)
+
+    @cached_property
+    def layout(self) -> TwoWay | None:
+        """The samples as matrices, for the CPU kernel."""
+        return self.sensing.two_way(self.samples)
 
     def spread(self, coefficients: Tensor, rx_covariance: Tensor, tx_covariance: Tensor) -> Tensor:
         """The channel (B, Nr, Nt, K) that a prior with these covariances makes of ``coefficients`` (B, M, K)."""

@@ -5,15 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.core.tensors import energy
+from kmtorch.core.tensors import energy, eye_like
+from kmtorch.wireless.priors.angular_peaks import ColumnPeaks, Spectra
 from kmtorch.wireless.priors.observed import Observed
-from kmtorch.wireless.priors.sensing import through
+from kmtorch.wireless.priors.sensing import Entries, Sensing
 from kmtorch.wireless.priors.waves import MOST_SQUINT, Front, Waves
 
 # Chosen on simulated channels.
 _DELAYS_SEARCHED = 12  # Directions are searched at so many of the strongest delays.
 _DEPARTURES = 6
-_ROWS_SEARCHED = 4  # Curvatures are searched for so many of the other array's best directions.
+_DIRECTIONS_SEARCHED = 4  # Curvatures are searched for so many of the other array's best directions.
 _UNSOUNDED = 0.05  # Times the mean, it is added to each direction's energy, so that none wins by being unsounded.
 
 
@@ -23,11 +24,15 @@ class PeakFinder:
     def __init__(self, waves: Waves) -> None:
         self.waves = waves
         self._grids = [front.grid(rings=False) for front in (waves.rx, waves.tx)]
-        self._atoms = [waves.rx.atoms(self._grids[0])[None], waves.tx.atoms(self._grids[1])[None]]
+        self._atoms = [waves.rx.atoms(self._grids[0]), waves.tx.atoms(self._grids[1])]
         self._curved_side = int(len(waves.tx.positions) >= len(waves.rx.positions) if waves.rx.curved else 1)
         curved = (waves.rx, waves.tx)[self._curved_side]
         self._rings = curved.grid(rings=True) if curved.curved else None
-        self._ring_atoms = None if self._rings is None else curved.atoms(self._rings)[None]
+        self._ring_atoms = None if self._rings is None else curved.atoms(self._rings)
+        # The spectra's columns are the departures, unless the search for curvature goes on from some arrivals.
+        self._by_arrival = self._rings is not None and self._curved_side == 1
+        row_atoms, column_atoms = self._atoms[::-1] if self._by_arrival else self._atoms
+        self._spectra = Spectra(row_atoms.conj(), column_atoms.mH)
         self._delays = waves.band.delays().to(waves.rx.positions)
         self._tones = waves.band.tones(self._delays)
 
@@ -38,11 +43,13 @@ class PeakFinder:
         cells = len(self.waves.rx.positions) * len(self.waves.tx.positions) * self.waves.band.cells
         return math.log(cells * rings * len(self._squints()))
 
-    def norms(self, observed: Observed) -> Tensor:
-        """What ``strongest`` divides the power of each pair of directions by: (B, Gr, Gt)."""
-        return _floored(observed.sensing.norms(*self._atoms)).expand(len(observed.samples), -1, -1)
+    def weights(self, observed: Observed) -> Tensor:
+        """What ``strongest`` multiplies the power of each pair of directions by. The first axis is the batch."""
+        weights = _weights(observed.sensing, self._atoms[0][None], self._atoms[1][None])
+        weights = weights.mT if self._by_arrival else weights
+        return weights.expand(len(observed.samples), -1, len(self._grids[not self._by_arrival]))
 
-    def strongest(self, observed: Observed, residual: Tensor, norms: Tensor) -> Tensor:
+    def strongest(self, observed: Observed, residual: Tensor, weights: Tensor) -> Tensor:
         """The parameters (B, C, size) of the best matches to ``residual`` (B, M, K).
 
         Plane waves have one for each of the strongest delays, or on one subcarrier for each of the strongest
@@ -50,30 +57,31 @@ class PeakFinder:
         """
         columns, delays = self._columns(residual)
         matrices = observed.sensing.adjoint(columns)
-        powers = self._powers(matrices, *self._atoms).div_(norms[:, None])
-        if delays is not None and self._rings is None:
-            return torch.cat([*self._best_pairs(powers), delays[..., None]], 2)
-        powers = self._joined(powers)
-        if not self.waves.wide and self._rings is None:
-            return self._best_departures(powers)
-        if self._rings is None:
-            fronts = [each[:, 0] for each in self._best_pairs(powers[:, None])]
+        matrices = matrices.mT if self._by_arrival else matrices
+        if self.waves.squints:
+            peaks = ColumnPeaks.of(self._spectra.powers(matrices).sum(1, keepdim=True).mul_(weights[:, None]))
         else:
-            fronts = self._with_curvature(observed, matrices, powers)
+            peaks = self._spectra.peaks(matrices, weights)
+        if self._rings is not None:
+            fronts = self._with_curvature(observed, matrices, peaks)
+        elif delays is not None:
+            return torch.cat([*self._best_pairs(peaks), delays[..., None]], 2)
+        elif not self.waves.wide:
+            return self._best_departures(peaks)
+        else:
+            fronts = [each[:, 0] for each in self._best_pairs(peaks)]
         return self._with_delay(observed, residual, fronts) if self.waves.wide else torch.cat(fronts, 1)[:, None]
 
-    def _best_departures(self, powers: Tensor) -> Tensor:
-        profile = powers.amax(1)
+    def _best_departures(self, peaks: ColumnPeaks) -> Tensor:
+        profile = peaks.highest[:, 0]
         is_peak = (profile >= profile.roll(1, 1)) & (profile >= profile.roll(-1, 1))
         columns = (profile * is_peak).topk(min(_DEPARTURES, profile.shape[1])).indices
-        rows = powers.take_along_dim(columns[:, None], 2).argmax(1)
-        return torch.cat([self._grids[0][rows], self._grids[1][columns]], 2)
+        return torch.cat([self._grids[0][peaks.rows[:, 0].gather(1, columns)], self._grids[1][columns]], 2)
 
-    def _best_pairs(self, powers: Tensor) -> list[Tensor]:
-        """Each side's parameters (B, C, size) at the highest of the ``powers`` (B, C, Gr, Gt)."""
-        rows = powers.amax(3).argmax(2)
-        columns = powers.take_along_dim(rows[..., None, None], 2)[:, :, 0].argmax(2)
-        return [self._grids[0][rows], self._grids[1][columns]]
+    def _best_pairs(self, peaks: ColumnPeaks) -> list[Tensor]:
+        """Each side's parameters (B, C, size) at the highest of the ``peaks``."""
+        columns = peaks.highest.argmax(2, keepdim=True)
+        return [self._grids[0][peaks.rows.gather(2, columns)[..., 0]], self._grids[1][columns[..., 0]]]
 
     def _columns(self, residual: Tensor) -> tuple[Tensor, Tensor | None]:
         """Where to look for directions (B, C, M): at the strongest delays (B, C), or with a squint in mid-band."""
@@ -90,28 +98,35 @@ class PeakFinder:
         strongest = energy(by_delay, 2).topk(min(_DELAYS_SEARCHED, len(self._tones))).indices
         return by_delay.take_along_dim(strongest[..., None], 1), self._delays[strongest]
 
-    def _powers(self, matrices: Tensor, rx_atoms: Tensor, tx_atoms: Tensor) -> Tensor:
-        """Of each pair of atoms (P, G, N) in ``matrices`` (B, C, Nr, Nt): (B, C, Gr, Gt)."""
-        half = through(matrices.mT.flatten(1, 2), rx_atoms.conj()).unflatten(1, (matrices.shape[1], -1)).mT
-        return energy(through(half.flatten(1, 2), tx_atoms.conj())).unflatten(1, half.shape[1:3])
-
-    def _joined(self, powers: Tensor) -> Tensor:
-        """Over the columns. A path is on all subcarriers, but at one delay."""
-        return powers.sum(1) if self.waves.squints else powers.amax(1)
-
-    def _with_curvature(self, observed: Observed, matrices: Tensor, plane_powers: Tensor) -> list[Tensor]:
+    def _with_curvature(self, observed: Observed, matrices: Tensor, peaks: ColumnPeaks) -> list[Tensor]:
+        """The ``matrices`` (B, C, ., .) have a row for each element of the curved side."""
         assert self._rings is not None and self._ring_atoms is not None
         side, other = self._curved_side, 1 - self._curved_side
         # A spherical wave spreads over many plane ones, so their squared powers are summed.
-        promise = plane_powers.square().sum(1 + side)
-        rows = promise.topk(min(_ROWS_SEARCHED, promise.shape[1])).indices
-        atoms = [self._atoms[other][0][rows], self._ring_atoms]
-        norms = _floored(observed.sensing.norms(*(atoms if side else atoms[::-1])))
-        powers = self._joined(self._powers(matrices if side else matrices.mT, *atoms)) / (norms if side else norms.mT)
-        best = powers.flatten(1).argmax(1)
-        row = rows.gather(1, best[:, None] // len(self._rings))[:, 0]
-        fronts = [self._grids[other][row], self._rings[best % len(self._rings)]]
+        promise = peaks.squares.amax(1)
+        directions = promise.topk(min(_DIRECTIONS_SEARCHED, promise.shape[1])).indices
+        atoms = [self._atoms[other][directions], self._ring_atoms[None]]
+        weights = _weights(observed.sensing, *atoms) if side else _weights(observed.sensing, *atoms[::-1]).mT
+        direction, ring = self._best_ring(atoms[0][:, None] @ matrices.mH, weights)
+        direction = directions.gather(1, direction[:, None])[:, 0]
+        fronts = [self._grids[other][direction], self._rings[ring]]
         return fronts if side else fronts[::-1]
+
+    def _best_ring(self, beamformed: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The direction (B,) of ``beamformed`` (B, C, D, N) and the ring (B,) that match best under the weights."""
+        assert self._ring_atoms is not None
+        batch, columns, directions, _ = beamformed.shape
+        rings = len(self._ring_atoms)
+        if self.waves.squints:  # A path is on all subcarriers, but at one delay.
+            powers = energy(beamformed @ self._ring_atoms.T).sum(1)
+            best = powers.mul_(weights).flatten(1).argmax(1)
+            return best // rings, best % rings
+        # All members are the columns of one spectrum, so that the many rings are read only once for several.
+        spectra = Spectra(self._ring_atoms, beamformed.flatten(0, 2).T)
+        weights = weights[:, None].expand(batch, columns, directions, -1).flatten(0, 2).T
+        peaks = spectra.peaks(eye_like(beamformed)[None, None], weights[None])
+        best = peaks.highest.view(batch, -1).argmax(1, keepdim=True)
+        return best[:, 0] % directions, peaks.rows.view(batch, -1).gather(1, best)[:, 0]
 
     def _squints(self) -> Tensor:
         """The bands to try, as shares of the carrier."""
@@ -131,8 +146,12 @@ class PeakFinder:
         return torch.cat([chosen[..., :-1], self._delays[best % len(self._delays)]], 2)
 
 
-def _floored(norms: Tensor) -> Tensor:
-    return norms + _UNSOUNDED * norms.mean((1, 2), keepdim=True) + 1e-30
+def _weights(sensing: Sensing, rx_atoms: Tensor, tx_atoms: Tensor) -> Tensor:
+    """One over the energy (P, Gr, Gt) of the samples of each pair of atoms (P, G, N), or (1, 1, 1) if all are equal."""
+    if isinstance(sensing, Entries):
+        return torch.ones_like(rx_atoms.real[:1, :1, :1])
+    norms = sensing.norms(rx_atoms, tx_atoms)
+    return (norms + _UNSOUNDED * norms.mean((1, 2), keepdim=True) + 1e-30).reciprocal()
 
 
 def _squinting(front: Front, parameters: Tensor, squints: Tensor) -> Tensor:

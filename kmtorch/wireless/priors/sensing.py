@@ -16,6 +16,7 @@ from kmtorch.core.tensors import energy, eye_like, scaled
 from kmtorch.solvers.decompositions import eigh
 
 _PIECE = 2**22  # Numbers.
+_SMALL_MATRIX = 2**18  # Numbers.
 _EXACT_UP_TO = 1024  # Entries. Chosen on simulated channels.
 
 
@@ -36,9 +37,31 @@ class Eigenbasis:
         shape, before = samples.shape, 1
         for factor in self.factors:
             by_axis = samples.reshape(len(samples), before, factor.shape[1], -1)
-            samples = (factor if back else factor.mH).to(samples.dtype)[:, None] @ by_axis
+            turn = (factor if back else factor.mH).to(samples.dtype)
+            samples = through(by_axis.mT.flatten(1, 2), turn).unflatten(1, (before, -1)).mT
             before *= factor.shape[1]
         return samples.reshape(shape)
+
+
+@dataclass(frozen=True)
+class TwoWay:
+    """Samples laid out as matrices, in which a path's are the outer product of two factors.
+
+    Attributes:
+        beams: Of the receiver and the transmitter (P, ., N), or None if the elements themselves are sampled.
+        is_paired: Whether the matrices are pilots x subcarriers. If not, they are receiver x transmitter.
+        samples: (B, rows, columns), which count where the ``mask`` (P, rows, columns) is 1.
+    """
+
+    beams: tuple[Tensor, Tensor] | None
+    is_paired: bool
+    samples: Tensor
+    mask: Tensor
+
+    @cached_property
+    def margins(self) -> Tensor:
+        """Weights (P, rows + columns) whose outer product stands in for the mask, where it only steers a search."""
+        return torch.cat([self.mask.sum(2), self.mask.sum(1) / self.mask.sum((1, 2))[:, None]], 1)
 
 
 class Sensing(ABC):
@@ -89,6 +112,14 @@ class Sensing(ABC):
         """For a channel whose covariance is the product of these two, (Nr, Nr) and (Nt, Nt)."""
 
     @abstractmethod
+    def two_way(self, samples: Tensor) -> TwoWay | None:
+        """The ``samples`` (B, M, K) in that layout, if they have one."""
+
+    def flat(self, matrices: Tensor) -> Tensor:
+        """From the layout of ``two_way`` back to samples (B, M, K)."""
+        return matrices
+
+    @abstractmethod
     def select(self, rows: Tensor) -> Self:
         """The operator of these members alone."""
 
@@ -110,7 +141,20 @@ class Pairs(Sensing):
         pieces = matrices.split(max(_PIECE // self.rx_beams[0].numel(), 1))
         return torch.cat([(each @ self.tx_beams[0].mT * self.rx_beams[0].mT).sum(1) for each in pieces])[None]
 
+    @property
+    def _is_shared(self) -> bool:
+        return len(self.rx_beams) == len(self.tx_beams) == 1
+
+    @cached_property
+    def _probes(self) -> Tensor | None:
+        """The adjoint as a matrix (M, Nr Nt), if all members share it and it is small."""
+        if not self._is_shared or self.rx_beams.numel() * self.tx_beams.shape[2] > _SMALL_MATRIX:
+            return None
+        return (self.rx_beams[0, :, :, None] * self.tx_beams[0, :, None]).flatten(1).conj().resolve_conj()
+
     def adjoint(self, samples: Tensor) -> Tensor:
+        if self._probes is not None:
+            return (samples.flatten(0, 1) @ self._probes).view(*samples.shape[:2], self.rx_beams.shape[2], -1)
         spread = self.rx_beams.mH[:, None] * samples[:, :, None]
         return through(spread.flatten(1, 2), self.tx_beams.mH).unflatten(1, spread.shape[1:3])
 
@@ -121,7 +165,12 @@ class Pairs(Sensing):
         values, vectors = eigh(_gram(self.rx_beams, rx_covariance) * _gram(self.tx_beams, tx_covariance))
         return Eigenbasis(values.clamp_min(0), (vectors,))
 
+    def two_way(self, samples: Tensor) -> TwoWay | None:
+        return TwoWay((self.rx_beams, self.tx_beams), True, samples, torch.ones_like(samples[:1].real))
+
     def select(self, rows: Tensor) -> Self:
+        if self._is_shared:
+            return self
         return type(self)(*(beams if len(beams) == 1 else beams[rows] for beams in (self.rx_beams, self.tx_beams)))
 
 
@@ -154,6 +203,15 @@ class Grid(Pairs):
         rx_values, rx_vectors = eigh(_gram(self.rx_beams, rx_covariance))
         tx_values, tx_vectors = eigh(_gram(self.tx_beams, tx_covariance))
         return Eigenbasis(self.paired(rx_values.clamp_min(0), tx_values.clamp_min(0)), (rx_vectors, tx_vectors))
+
+    def two_way(self, samples: Tensor) -> TwoWay | None:
+        if samples.shape[2] > 1:
+            return None
+        matrices = samples.reshape(len(samples), self.rx_beams.shape[1], -1)
+        return TwoWay((self.rx_beams, self.tx_beams), False, matrices, torch.ones_like(matrices[:1].real))
+
+    def flat(self, matrices: Tensor) -> Tensor:
+        return matrices.flatten(1)[..., None]
 
 
 def _inner(rows: Tensor) -> Tensor:
@@ -197,6 +255,10 @@ class Entries(Sensing):
         """The samples (B, M) of ``matrices`` (B, Nr, Nt)."""
         return matrices.flatten(1).gather(1, self.places) * self.weights
 
+    @property
+    def _is_small(self) -> bool:
+        return self.shape[0] * self.shape[1] <= _EXACT_UP_TO
+
     @cached_property
     def _mask(self) -> Tensor:
         return self.adjoint(self.weights[:, None])[:, 0]
@@ -213,7 +275,7 @@ class Entries(Sensing):
 
     def gram(self, received: Tensor, sent: Tensor) -> Tensor:
         """On a large matrix, the mask is taken to be the product of its margins. That only steers a search."""
-        if self.shape[0] * self.shape[1] <= _EXACT_UP_TO:
+        if self._is_small:
             return super().gram(received, sent)
         rows, columns = self._mask.sum(2), self._mask.sum(1) / self.weights.sum(1, keepdim=True)
         return _inner(scaled(received, rows.sqrt()[:, None])) * _inner(scaled(sent, columns.sqrt()[:, None]))
@@ -241,6 +303,14 @@ class Entries(Sensing):
     def eigenbasis(self, rx_covariance: Tensor, tx_covariance: Tensor) -> Eigenbasis:
         """The samples are taken to be uncorrelated, as they are between lines and planes."""
         return Eigenbasis(self.weights.double(), ())
+
+    def two_way(self, samples: Tensor) -> TwoWay | None:
+        if self._is_small:
+            return self.as_pairs(samples).two_way(samples)
+        return TwoWay(None, False, self.adjoint(samples.mT)[:, 0], self._mask)
+
+    def flat(self, matrices: Tensor) -> Tensor:
+        return matrices if self._is_small else self.taken(matrices)[..., None]
 
     def select(self, rows: Tensor) -> Self:
         return type(self)(self.places[rows], self.weights[rows], self.shape)

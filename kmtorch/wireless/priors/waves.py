@@ -79,13 +79,19 @@ class Front:
         return (self.positions / self.positions.new_tensor(self.lengths)).T
 
     @property
-    def _nearness_unit(self) -> float:
-        return 2 / self._radius**2
+    def nearness_unit(self) -> float:
+        """1 over the source's distance in wavelengths, when the curvature parameter is 1. A plane wave has 0."""
+        return 2 / self._radius**2 if self.curved else 0.0
 
     @cached_property
     def _squares(self) -> Tensor:
         """Each element's squared distance from the centre, in wavelengths."""
         return self.positions.square().sum(1) / 4
+
+    @cached_property
+    def table(self) -> Tensor:
+        """For the CPU kernel: each element's cycles for each unit of a direction, and then ``_squares``."""
+        return torch.cat([self._per_beamwidth.T, self._squares[:, None]], 1)
 
     def _cycles(self, parameters: Tensor) -> Tensor:
         """Each element's phase (..., N) at the carrier."""
@@ -93,14 +99,14 @@ class Front:
         plane = parameters[..., :axes] @ self._per_beamwidth
         if not self.curved:
             return plane
-        return spherical_cycles(plane, self._squares, self._nearness_unit * parameters[..., axes, None])
+        return spherical_cycles(plane, self._squares, self.nearness_unit * parameters[..., axes, None])
 
     def _slopes(self, parameters: Tensor, cycles: Tensor) -> list[Tensor]:
         """The derivatives of the ``cycles`` by the directions and the curvature."""
         if not self.curved:
             return [slope.expand_as(cycles) for slope in self._per_beamwidth]
-        distances = 1 - self._nearness_unit * parameters[..., len(self.lengths), None] * cycles
-        slopes = [*self._per_beamwidth, self._nearness_unit / 2 * (cycles.square() - self._squares)]
+        distances = 1 - self.nearness_unit * parameters[..., len(self.lengths), None] * cycles
+        slopes = [*self._per_beamwidth, self.nearness_unit / 2 * (cycles.square() - self._squares)]
         return [slope / distances for slope in slopes]
 
     def atoms(self, grid: Tensor) -> Tensor:
@@ -239,4 +245,6 @@ class Waves:
         """The sum (B, Nr, Nt, K) of the paths with these ``gains`` (B, L)."""
         rx, tx, tones = self._factors(parameters, derivatives=False)
         weighted = rx[:, 0] * (gains[..., None] * tones)[..., None]
+        if tx.shape[3] == 1:
+            return (weighted.flatten(2).mT @ tx[:, 0, :, 0]).unflatten(1, weighted.shape[2:]).permute(0, 2, 3, 1)
         return (weighted.permute(0, 2, 3, 1) @ tx[:, 0].transpose(1, 2)).permute(0, 2, 3, 1)
