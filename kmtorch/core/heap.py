@@ -7,15 +7,17 @@ from contextlib import suppress
 from pathlib import Path
 
 LARGE = 4_000_000  # Ratings. From here on, what the allocators keep for later is worth the time to release.
+_HUGE = 20_000_000  # From here on, so is a full collection, which takes about half a second.
 
 
-def release(ratings: int) -> None:
-    """After a stage of work on so many ``ratings``. A trainer refers to itself, so only the collector frees it."""
+def release(ratings: int, trainer: bool = False) -> None:
+    """After a stage of work on so many ``ratings``. A ``trainer`` refers to itself, so only the collector frees it."""
     if ratings < LARGE:
         return
     import pyarrow
 
-    gc.collect()
+    if trainer or ratings >= _HUGE:
+        gc.collect()
     pyarrow.default_memory_pool().release_unused()
     with suppress(OSError, AttributeError, TypeError):  # Only glibc has this.
         ctypes.CDLL(None).malloc_trim(0)

@@ -10,6 +10,7 @@ from kmtorch.core.tensors import times
 from kmtorch.kernels import cpu, gpu
 from kmtorch.kernels.samples import Sample
 from kmtorch.kernels.self_check import Candidate, use_triton
+from kmtorch.solvers.shared_steps import boxed_steps
 
 # A step moves every coordinate, but less far than a sweep does. With this many, the models fit a
 # validation part of ML-100K as well on either.
@@ -31,41 +32,29 @@ def descend_in_box(S: Tensor, v: Tensor, start: Tensor, hardness: float = 0.0, s
     elif use_triton(KERNEL, S):
         gpu.box.descend(S, v, x, float(hardness), _STEPS_PER_SWEEP * sweeps)
     else:
-        x = _accelerated_steps(S, v[:, None], x[:, None], hardness, _STEPS_PER_SWEEP * sweeps)[:, 0]
+        x = boxed_steps(*_gradient_step(S, v[:, None], hardness), x[:, None], _STEPS_PER_SWEEP * sweeps)[:, 0]
     return x
 
 
 def descend_in_shared_box(S: Tensor, v: Tensor, start: Tensor, steps: int) -> Tensor:
     """``descend_in_box`` for one ``S`` (D, D) and no hardness. A step is one matrix product for all, on any device."""
-    copies = S.expand(len(v), -1, -1)
-    if not use_triton(KERNEL, copies):
-        return _accelerated_steps(S[None], v[None], start[None], 0.0, steps)[0]
-    x = start.clone(memory_format=torch.contiguous_format)
-    gpu.box.descend(copies, v, x, 0.0, steps)
-    return x
+    A, c = _gradient_step(S[None], v[None], 0.0)
+    return boxed_steps(A[0], c[0], start, steps)
 
 
-def _accelerated_steps(S: Tensor, v: Tensor, x: Tensor, hardness: float, steps: int) -> Tensor:
-    """Nesterov's projected gradient method, with a step length for each coordinate.
+def _gradient_step(S: Tensor, v: Tensor, hardness: float) -> tuple[Tensor, Tensor]:
+    """The affine map y -> y A + c of a row y, with a step length for each coordinate.
 
-    Each matrix has K problems, so ``v`` and ``x`` are (B, K, D).
+    Each matrix has K problems, so ``v`` and c are (B, K, D).
     """
     diagonal = S.diagonal(dim1=1, dim2=2).clamp_min(1e-30)
     roots = diagonal.sqrt()
     concavity = hardness * diagonal
     # By Gershgorin's theorem, the diagonal matrix of these curvatures is at least the objective's own.
     curvature = (roots * times(S.abs(), 1 / roots)).maximum(diagonal) - concavity
-
-    # A gradient step is then the affine map y -> y A + c, for a row y.
     A = S / -curvature[:, None]
     A.diagonal(dim1=1, dim2=2).add_(1 + concavity / curvature)
-    c = (v - concavity[:, None] / 2) / curvature[:, None]
-    ahead = x
-    for step in range(steps):
-        following = torch.baddbmm(c, ahead, A).clamp_(0, 1)
-        ahead = x.lerp(following, 1 + step / (step + 3))
-        x = following
-    return x
+    return A, (v - concavity[:, None] / 2) / curvature[:, None]
 
 
 def _case(sample: Sample) -> Callable[[], Tensor]:

@@ -1,6 +1,6 @@
 """All the Triton kernels that a GPU may use."""
 
-from kmtorch.solvers import box, gaussian, sparse, sparse_products, statistics
+from kmtorch.solvers import box, gaussian, shared_steps, sparse, sparse_products, statistics
 from kmtorch.solvers.bqp import exhaustive, local_search
 from kmtorch.solvers.simplex import active_set
 
@@ -11,6 +11,7 @@ CANDIDATES = (
     sparse.KERNEL,
     active_set.KERNEL,
     box.KERNEL,
+    shared_steps.KERNEL,
     exhaustive.KERNEL,
     local_search.KERNEL,
     sparse_products.KERNEL,

@@ -3,8 +3,13 @@
 cuSOLVER's batched ``eigh`` raises for the whole batch on one NaN, is reported to refuse more than about 32,000
 matrices, and has returned wrong vectors in complex64 from 17 rows on. Torch's batched ``qr`` loops over its matrices.
 The torch path takes the same precautions on a CPU, so that the tests cover them.
+
+On a CPU, small matrices are decomposed on one thread. LAPACK's threads meet many times for each matrix, and on a shared
+machine each meeting can cost milliseconds.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -15,18 +20,34 @@ from kmtorch.core.tensors import finite
 
 MOST_MATRICES = 16_384
 LARGEST_IN_COMPLEX64 = 16
+_LARGEST_ON_ONE_THREAD = 256
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Ascending eigenvalues and eigenvectors of Hermitian matrices. Entries that are not finite count as zero."""
-    values, vectors = zip(*map(torch.linalg.eigh, _safe_batches(matrix)), strict=True)
+    batches = _safe_batches(matrix)
+    with _threads_for(matrix):
+        values, vectors = zip(*map(torch.linalg.eigh, batches), strict=True)
     return _joined(values, matrix.real[..., 0]), _joined(vectors, matrix)
 
 
 def eigvalsh(matrix: Tensor) -> Tensor:
     """The eigenvalues of ``eigh`` alone."""
-    values = tuple(map(torch.linalg.eigvalsh, _safe_batches(matrix)))
+    batches = _safe_batches(matrix)
+    with _threads_for(matrix):
+        values = tuple(map(torch.linalg.eigvalsh, batches))
     return _joined(values, matrix.real[..., 0])
+
+
+@contextmanager
+def _threads_for(matrix: Tensor) -> Iterator[None]:
+    threads = torch.get_num_threads()
+    if matrix.is_cpu and max(matrix.shape[-2:]) <= _LARGEST_ON_ONE_THREAD:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _safe_batches(matrix: Tensor) -> tuple[Tensor, ...]:

@@ -229,5 +229,5 @@ def fit_recipe(
     data.observations.gathers = False
     model = module.export()
     del module, data, trainer, callbacks
-    release(ratings.total)
+    release(ratings.total, trainer=True)
     return recipe.completed(replace(model, rated=pattern_of_all(model.rated, ranks)))

@@ -203,11 +203,11 @@ class _Pipeline:
         if refit:
             del model
             held_out = None
-            release(count)
+            release(count, trainer=True)
             self._division = Division(self._division.whole())
             model = self._refit(progress)
         del self._division  # Saving takes two more copies of the model.
-        release(count)
+        release(count, trainer=True)
         metrics |= {"epochs": progress.rounds, "dim": getattr(model, "dim", None), "refit": refit}
         metrics |= {"seconds": time.perf_counter() - began, "data": self._summary}
         if self._files is not None and is_first_rank():
@@ -226,7 +226,7 @@ class _Pipeline:
         request, division = self._request, self._division
         progress: list[Progress] = []
         model = self._fit("last", patience=request.patience, on_ready=self._start, on_done=progress.append)
-        release(division.train.total)
+        release(division.train.total, trainer=True)
         metrics = figures_of(model, division.train, division.held_out, self._lists)
         if division.held_out is not None and (self._recipe.features or self._data.split in COLD_SPLITS):
             metrics |= cold_start_figures(model, division.held_out)

@@ -79,6 +79,31 @@ def paired_products(thread: int, threads: int, left: Any, rows: Any, right: Any,
         at(out, k)[0] = lane_sum(total)
 
 
+@Kernel
+def row_errors(
+    thread: int, threads: int, pointers: Any, columns: Any, values: Any, left: Any, right: Any, weights: Any, out: Any
+) -> None:
+    """Each row's sum of ``weights[column]`` (value - left[row] . right[column])^2, for padded tables."""
+    width = left.shape[1]
+    for row in range(first_row(pointers, thread, threads), first_row(pointers, thread + 1, threads)):
+        a = at(left, row * width)
+        error = 0.0
+        for k in range(pointers[row], pointers[row + 1]):
+            column = at(columns, k)[0]
+            b = at(right, column * width)
+            coming = at(right, at(columns, min(k + _AHEAD, len(columns) - 1))[0] * width)
+            prefetch(coming)
+            prefetch(at(coming, width - 1))
+            total = splat(a, 0)
+            j = 0
+            while j < width:
+                total = fma(load(at(a, j), 0), load(at(b, j), 0), total)
+                j = opaque(j + LANES)
+            miss = lane_sum(total) - at(values, k)[0]
+            error += at(weights, column)[0] * miss * miss
+        out[row] = error
+
+
 @serial
 def group_by_row(threads: int, rows: Any, columns: Any, values: Any, pointers: Any, indices: Any, data: Any) -> None:
     """A stable counting sort of entries into compressed rows. ``pointers`` starts as zeros."""

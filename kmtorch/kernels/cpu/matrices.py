@@ -88,9 +88,9 @@ def new_matrix(arena: Arena, rows: int, columns: int) -> Matrix:
     return Matrix(first, at(first, _width(columns)), 2 * _width(columns), 1)
 
 
-def in_whole_vectors(rows: Tensor) -> Tensor:
-    """With zeros after each row, up to a multiple of a vector's length."""
-    return pad(rows, (0, -rows.shape[-1] % WIDE_LANES))
+def in_whole_vectors(rows: Tensor, count: int = 1) -> Tensor:
+    """With zeros after each row, up to a multiple of ``count`` vectors."""
+    return pad(rows, (0, -rows.shape[-1] % (count * WIDE_LANES)))
 
 
 def planes(matrix: Tensor) -> Tensor:
@@ -102,6 +102,24 @@ def planes(matrix: Tensor) -> Tensor:
 @inner
 def from_planes(array: Any) -> Matrix:
     return Matrix(at(array, 0), at(array, array.shape[2]), 2 * array.shape[2], 1)
+
+
+@inner
+def real_rows(array: Any, first: int) -> Matrix:
+    """The real matrix ``array`` from the row ``first`` on."""
+    start = at(array, first * array.shape[1])
+    return Matrix(start, start, array.shape[1], 1)
+
+
+@inner
+def copy_real(source: Matrix, target: Matrix, rows: int, columns: int) -> None:
+    """The steps across must be 1."""
+    for i in range(rows):
+        here, there = at(source.real, i * source.down), at(target.real, i * target.down)
+        for j in range(0, columns - WIDE_LANES + 1, WIDE_LANES):
+            store(at(there, j), 0, load_wide(here, j))
+        for j in range(columns - columns % WIDE_LANES, columns):
+            there[j] = here[j]
 
 
 @inner
@@ -199,17 +217,20 @@ def logarithm(positive: Any) -> Any:
 
 @inner
 def multiply_real(a: Matrix, b: Matrix, out: Matrix, rows: int, depth: int, columns: int) -> None:
-    """``multiply`` for the real parts alone. The step across ``a`` must be 1."""
-    for j in range(0, columns, WIDE_LANES):
+    """``multiply`` for the real parts alone, two vectors at a time. The step across ``a`` must be 1."""
+    for j in range(0, columns, 2 * WIDE_LANES):
         for i in range(0, rows, 4):
             i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
-            sum0 = sum1 = sum2 = sum3 = zeros(b)
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zeros(b)
             for k in range(depth):
-                line, x = load_wide(b.real, k * b.down + j), at(a.real, k)
-                sum0, sum1 = fma(x[i * a.down], line, sum0), fma(x[i1 * a.down], line, sum1)
-                sum2, sum3 = fma(x[i2 * a.down], line, sum2), fma(x[i3 * a.down], line, sum3)
-            for row, total in ((i, sum0), (i1, sum1), (i2, sum2), (i3, sum3)):
-                store(at(out.real, row * out.down + j), 0, total)
+                near, far = load_wide(b.real, k * b.down + j), load_wide(b.real, k * b.down + j + WIDE_LANES)
+                column = at(a.real, k)
+                x0, x1, x2, x3 = column[i * a.down], column[i1 * a.down], column[i2 * a.down], column[i3 * a.down]
+                a0, a1, a2, a3 = fma(x0, near, a0), fma(x1, near, a1), fma(x2, near, a2), fma(x3, near, a3)
+                b0, b1, b2, b3 = fma(x0, far, b0), fma(x1, far, b1), fma(x2, far, b2), fma(x3, far, b3)
+            for row, first_half, second_half in ((i, a0, b0), (i1, a1, b1), (i2, a2, b2), (i3, a3, b3)):
+                store(at(out.real, row * out.down + j), 0, first_half)
+                store(at(out.real, row * out.down + j), 1, second_half)
 
 
 @inner

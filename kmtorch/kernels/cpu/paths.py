@@ -14,6 +14,7 @@ from kmtorch.kernels.cpu.matrices import (
     Matrix,
     arena_of,
     copy,
+    copy_real,
     copy_transposed,
     dot,
     interleaved,
@@ -22,6 +23,7 @@ from kmtorch.kernels.cpu.matrices import (
     new_matrix,
     plus_product,
     read,
+    real_rows,
     scratch,
     solve,
     times,
@@ -333,13 +335,12 @@ def refine(
             rx, tx, band, is_paired, live[b], *sizes, rows, columns, seen, mask, (weights, at(weights, rows))
         )
 
-        given_mask, own = at(masks, min(b, len(masks) - 1) * rows * columns), at(unknowns, b * kinds * slots)
         copy(interleaved(samples, b), seen, rows, columns)
-        copy(Matrix(given_mask, given_mask, columns, 1), mask, rows, columns)
-        copy(Matrix(own, own, slots, 1), start[0], kinds, slots)
+        copy_real(real_rows(masks[min(b, len(masks) - 1)], 0), mask, rows, columns)
+        copy_real(real_rows(unknowns[b], 0), start[0], kinds, slots)
         best, errors[b] = _descend(member, counts[b], noise_var[b], rule, work, start, spare)
         if _drop_weak(best[0], live[b], faded * errors[b] / counts[b] ** 2):
             _fill_factors(member, best[0], False, work)
             errors[b] = _fill_residual(member, best[0], work, best[1])
-        copy(Matrix(best[0].real, best[0].real, best[0].down, 1), Matrix(own, own, slots, 1), kinds, live[b])
+        copy_real(best[0], real_rows(unknowns[b], 0), kinds, live[b])
         copy(best[1], interleaved(residuals, b), rows, columns)

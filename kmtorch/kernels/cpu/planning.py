@@ -5,16 +5,19 @@ from typing import Any
 
 from torch import Tensor
 
-from kmtorch.kernels.cpu.matrices import Matrix, arena_of, logarithm, multiply_real, new_matrix, scratch, zeros
+from kmtorch.kernels.cpu.matrices import (
+    Matrix,
+    arena_of,
+    copy_real,
+    logarithm,
+    multiply_real,
+    new_matrix,
+    real_rows,
+    scratch,
+    zeros,
+)
 from kmtorch.kernels.cpu.simd import WIDE_LANES, at, fma, inner, load_wide, maximum, minimum, sqrt, store
 from kmtorch.kernels.cpu.threads import Kernel
-
-
-@inner
-def _rows(array: Any, first: int) -> Matrix:
-    """The real matrix ``array`` from the row ``first`` on."""
-    start = at(array, first * array.shape[1])
-    return Matrix(start, start, array.shape[1], 1)
 
 
 @inner
@@ -88,7 +91,7 @@ def plan(
 
     ``tx`` has a row for each DFT beam's gains, one for the best of them, and one for each sector's cover. ``rx_gains``
     has the first two kinds of row, while ``rx_final`` and ``rx_cover`` have a row for each cell. Those three, and the
-    ``tables`` (T, levels, W), are padded to whole vectors.
+    ``tables`` (T, levels, W), are padded to pairs of vectors.
     """
     slots_left, stop_slots, bin_scale, tie_break = numbers
     shape = cells.shape[1:]
@@ -99,24 +102,23 @@ def plan(
     products, line = new_matrix(arena, len(tx), rx_sectors + shape[1]), new_matrix(arena, 1, tables.shape[2])
     covered = Matrix(at(half.real, (n_tx + 1) * half.down), half.imag, half.down, 1)
     for k in range(thread, len(rows), threads):
-        for i in range(shape[0]):
-            source, target = at(cells, (k * shape[0] + i) * shape[1]), at(own.real, i * own.down)
-            for j in range(shape[1]):
-                target[j] = source[j]
-        multiply_real(_rows(tx, 0), own, half, len(tx), shape[0], shape[1])
-        multiply_real(half, _rows(rx_final, 0), products, n_tx, shape[1], n_rx)
+        copy_real(real_rows(cells[k], 0), own, shape[0], shape[1])
+        multiply_real(real_rows(tx, 0), own, half, len(tx), shape[0], shape[1])
+        multiply_real(half, real_rows(rx_final, 0), products, n_tx, shape[1], n_rx)
         tx_beam, rx_beam = _place_of_highest(products, n_tx, n_rx)
 
         log_typical = 0.0
         for level in range(levels.shape[1]):
             log_typical += levels[k, level] * log_snr[rows[k], level]
         snr = math.exp(log_typical)
-        rate = _expected_rate(own, shape, snr, _rows(tx, tx_beam).real, _rows(rx_gains, rx_beam).real, line.real)
-        ceiling = _expected_rate(own, shape, snr, _rows(tx, n_tx).real, _rows(rx_gains, n_rx).real, line.real)
+        rate = _expected_rate(
+            own, shape, snr, real_rows(tx, tx_beam).real, real_rows(rx_gains, rx_beam).real, line.real
+        )
+        ceiling = _expected_rate(own, shape, snr, real_rows(tx, n_tx).real, real_rows(rx_gains, n_rx).real, line.real)
 
-        table = _rows(tables[table_of_member[rows[k]]], 0)
-        multiply_real(_rows(levels, k), table, line, 1, levels.shape[1], tables.shape[2])
-        multiply_real(covered, _rows(rx_cover, 0), products, tx_sectors, shape[1], rx_sectors)
+        table = real_rows(tables[table_of_member[rows[k]]], 0)
+        multiply_real(real_rows(levels, k), table, line, 1, levels.shape[1], tables.shape[2])
+        multiply_real(covered, real_rows(rx_cover, 0), products, tx_sectors, shape[1], rx_sectors)
         out[0, k] = tx_beam * n_rx + rx_beam
         out[1, k] = (ceiling - rate) * slots_left <= stop_slots * ceiling
         out[2, k] = _most_telling(products, offsets, line.real, bin_scale, tie_break)

@@ -7,11 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from kmtorch.kernels.cpu.simd import at, inner
+from kmtorch.kernels.cpu.simd import LANES, any_lane, at, fma, gathered, inner, load, prefetch, store
 from kmtorch.kernels.cpu.threads import Kernel
 
 # A row that touches fewer than this share of the accumulator visits its own entries again, and else all places.
-_SPARSE_SHARE = 0.25
+_SPARSE_SHARE = 0.1
+_AHEAD = 2  # Entries.
+_LINE = 16
+_LINES_ASKED = 5
+
+
+@inner
+def _ask_for(first: Any, start: int, stop: int) -> None:
+    """Start to fetch some numbers of 4 bytes. Beyond the first few lines, the processor sees the pattern itself."""
+    for k in range(start, min(stop + _LINE - 1, start + _LINES_ASKED * _LINE), _LINE):
+        prefetch(at(first, k))
 
 
 @inner
@@ -19,12 +29,21 @@ def _accumulate(left: Any, row: int, right: Any, total: Any) -> int:
     """Add that row of ``left @ right`` to ``total``, and return the number of entries visited."""
     pointers, columns, values = left
     starts, places, amounts = right
-    visited = 0
-    for entry in range(pointers[row], pointers[row + 1]):
+    visited, last = 0, pointers[row + 1] - 1
+    for entry in range(pointers[row], last + 1):
+        coming = columns[min(entry + _AHEAD, last)]
+        _ask_for(places, starts[coming], starts[coming + 1])
+        _ask_for(amounts, starts[coming], starts[coming + 1])
         middle, weight = columns[entry], values[entry]
-        for k in range(starts[middle], starts[middle + 1]):
-            total[places[k]] += weight * amounts[k]
-        visited += starts[middle + 1] - starts[middle]
+        k, stop = starts[middle], starts[middle + 1] if weight != 0 else starts[middle]
+        visited += stop - k
+        while k + 4 <= stop:
+            place, amount = at(places, k), at(amounts, k)
+            for j in range(4):
+                total[place[j]] += weight * amount[j]
+            k += 4
+        for j in range(k, stop):
+            total[places[j]] += weight * amounts[j]
     return visited
 
 
@@ -78,9 +97,13 @@ def _strongest(first: int, step: int, left: Any, rows: Any, right: Any, scales: 
                     if score > scores[count - 1] or (score == scores[count - 1] and column < chosen[count - 1]):
                         offer(column, score, count, chosen, scores)
         else:
+            for start in range(0, width, LANES):
+                is_whole = start + LANES <= width
+                if not is_whole or any_lane(load(at(total, start), 0) * load(at(scale, start), 0) > scores[count - 1]):
+                    for other in range(start, min(start + LANES, width)):
+                        if total[other] * scale[other] > scores[count - 1]:
+                            offer(other, total[other] * scale[other], count, chosen, scores)
             for other in range(width):
-                if total[other] * scale[other] > scores[count - 1]:
-                    offer(other, total[other] * scale[other], count, chosen, scores)
                 total[other] = 0
     memory[0] = 0  # Numba frees an array after its last use by name, whatever pointers remain.
 
@@ -112,10 +135,17 @@ def _normal(first: int, step: int, data: Any, row_weights: Any, matrix: Any, wid
     starts, places, _ = _pointers(matrix)
     for row in range(first, len(row_weights), step):
         visited = _accumulate(_pointers(data), row, _pointers(matrix), total)
-        for entry in range(pointers[row], pointers[row + 1]):
+        last = pointers[row + 1] - 1
+        for entry in range(pointers[row], last + 1):
+            coming = columns[min(entry + _AHEAD, last)]
+            _ask_for(result, starts[coming], starts[coming + 1])
             middle, weight = columns[entry], values[entry] * row_weights[row]
-            for k in range(starts[middle], starts[middle + 1]):
-                result[k] += weight * total[places[k]]
+            k, stop = starts[middle], starts[middle + 1]
+            while k + LANES <= stop:
+                store(at(result, k), 0, fma(gathered(total, at(places, k)), weight, load(at(result, k), 0)))
+                k += LANES
+            for j in range(k, stop):
+                result[j] += weight * total[places[j]]
         if visited < _SPARSE_SHARE * width:
             for entry in range(pointers[row], pointers[row + 1]):
                 for k in range(starts[columns[entry]], starts[columns[entry] + 1]):

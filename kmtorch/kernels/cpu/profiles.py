@@ -3,13 +3,28 @@
 Torch's batched eigh uses one thread, and the small operations around it cost more than it does.
 """
 
+from functools import cache
+from typing import Any
+
 import numpy as np
+import scipy.linalg  # noqa: F401  # It loads the LAPACK that Numba calls.
+from threadpoolctl import ThreadpoolController
 
 from kmtorch.kernels.cpu.lanes import share
 from kmtorch.kernels.cpu.simd import inner
 from kmtorch.kernels.cpu.threads import Kernel
 
 _TINY = 1e-30  # Not tuned: a floor that only keeps a division from being by zero.
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def serial_lapack() -> Any:
+    """A context for the kernel, in which LAPACK starts no threads beside ours. On a shared machine they would stall."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 @inner

@@ -9,14 +9,17 @@ from typing import Any, NamedTuple
 from kmtorch.kernels.cpu.simd import (
     LANES,
     WIDE_LANES,
+    alternating,
     at,
     fma,
     inner,
     load,
     opaque,
     prefetch,
+    repeated_pair,
     splat,
     store,
+    swapped_pairs,
     transpose,
     widest,
 )
@@ -57,12 +60,21 @@ def first_row(pointers: Any, thread: int, threads: int) -> int:
 
 
 @inner
+def _store_rows(sums: Any, first: int, straight: Any, crossed: Any) -> None:
+    """Two rows, from the products of their pair of factors with a line and with its swapped pairs."""
+    others = swapped_pairs(crossed)
+    store(sums, first, alternating(straight, others))
+    store(sums, first + 1, alternating(others, straight))
+
+
+@inner
 def _multiply(
     columns: Any, coming: Any, targets: Any, count: int, table: Any, width: int, i: int, j: int, k: int, sums: Any
 ) -> None:
     """Nine rows of ``sums``: the blocks ``j`` and ``k`` times each factor in block ``i``, and times the target.
 
-    The factors lie all over the table, so meanwhile those of the ``coming`` columns are asked for.
+    The factors lie all over the table, so meanwhile those of the ``coming`` columns are asked for. Loads set
+    the pace, so the factors of block ``i`` are read in pairs.
     """
     zero = splat(table, 0)
     a = b = c = d = e = f = g = h = moment = widest(zero, zero)
@@ -72,17 +84,15 @@ def _multiply(
         offset = columns[entry] * width
         x = opaque(at(left, offset))
         line = widest(load(at(first, offset), 0), load(at(second, offset), 0))
-        a, b, c, d = fma(x[0], line, a), fma(x[1], line, b), fma(x[2], line, c), fma(x[3], line, d)
-        e, f, g, h = fma(x[4], line, e), fma(x[5], line, f), fma(x[6], line, g), fma(x[7], line, h)
+        swapped = swapped_pairs(line)
+        p, q, r, s = repeated_pair(x, 0), repeated_pair(x, 1), repeated_pair(x, 2), repeated_pair(x, 3)
+        a, b, c, d = fma(p, line, a), fma(p, swapped, b), fma(q, line, c), fma(q, swapped, d)
+        e, f, g, h = fma(r, line, e), fma(r, swapped, f), fma(s, line, g), fma(s, swapped, h)
         moment = fma(targets[entry], line, moment)
-    store(sums, 0, a)
-    store(sums, 1, b)
-    store(sums, 2, c)
-    store(sums, 3, d)
-    store(sums, 4, e)
-    store(sums, 5, f)
-    store(sums, 6, g)
-    store(sums, 7, h)
+    _store_rows(sums, 0, a, b)
+    _store_rows(sums, 2, c, d)
+    _store_rows(sums, 4, e, f)
+    _store_rows(sums, 6, g, h)
     store(sums, 8, moment)
 
 

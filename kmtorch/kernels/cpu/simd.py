@@ -168,6 +168,20 @@ def load_wide(typing: Any, pointer: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def gathered(typing: Any, pointer: Any, places: Any) -> Any:
+    """The elements at the next eight ``places``. Single loads are as fast as the instruction for it, or faster."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        for lane in map(_INDEX, range(LANES)):
+            place = builder.load(builder.gep(values[1], [lane]))
+            vector = builder.insert_element(vector, builder.load(builder.gep(values[0], [place])), lane)
+        return vector
+
+    return Vector(pointer.dtype)(pointer, places), generate
+
+
+@intrinsic
 def widest(typing: Any, low: Any, high: Any) -> Any:
     """Two vectors as one of ``WIDE_LANES``, or ``low`` if only one fits. Arithmetic and ``store`` take it."""
 
@@ -175,6 +189,32 @@ def widest(typing: Any, low: Any, high: Any) -> Any:
         return _shuffle(builder, values[0], values[1], list(range(WIDE_LANES)))
 
     return Vector(low.dtype, WIDE_LANES)(low, high), generate
+
+
+@intrinsic
+def repeated_pair(typing: Any, pointer: Any, index: Any) -> Any:
+    """Pair number ``index`` from ``pointer``, over and over in ``WIDE_LANES``. It costs one load."""
+    word = ir.IntType(2 * pointer.dtype.bitwidth)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pair = builder.load(builder.gep(builder.bitcast(values[0], word.as_pointer()), [values[1]]), align=4)
+        empty = ir.Constant(ir.VectorType(word, WIDE_LANES // 2), ir.Undefined)
+        words = _shuffle(builder, builder.insert_element(empty, pair, _INDEX(0)), empty, [0] * (WIDE_LANES // 2))
+        return builder.bitcast(words, context.get_value_type(signature.return_type))
+
+    return Vector(pointer.dtype, WIDE_LANES)(pointer, types.intp), generate
+
+
+@intrinsic
+def swapped_pairs(typing: Any, a: Any) -> Any:
+    return _lanewise(lambda builder, x: _shuffle(builder, x, x, [k ^ 1 for k in range(a.lanes)]), (a,))
+
+
+@intrinsic
+def alternating(typing: Any, even: Any, odd: Any) -> Any:
+    """The even lanes of the first, and the odd lanes of the second."""
+    order = [k + k % 2 * even.lanes for k in range(even.lanes)]
+    return _lanewise(lambda builder, x, y: _shuffle(builder, x, y, order), (even, odd))
 
 
 @intrinsic

@@ -4,5 +4,6 @@ from . import gaussian as gaussian
 from . import gram as gram
 from . import pairs as pairs
 from . import products as products
+from . import shared_steps as shared_steps
 from . import simplex as simplex
 from . import tabu as tabu

@@ -6,9 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import chunks
 from kmtorch.core.memory import budget, memory_budget
 from kmtorch.core.ranks import Ranks
+from kmtorch.kernels import cpu
 from kmtorch.solvers.gaussian import gaussian_draw
 from kmtorch.solvers.sparse import SparseRows, padded, paired_products
 from kmtorch.solvers.statistics import row_draws, row_statistics
@@ -56,6 +58,11 @@ class GroupedRatings:
 
     def row_errors(self, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
         """Each row's squared error (rows,), with each entry weighed by its column's ``weights``."""
+        if use_kernels(left):
+            rows, here = self.rows, left.new_empty(len(self))
+            tables = padded(left), padded(right), weights
+            run_kernel(cpu.gram.row_errors, rows.pointers, rows.columns, rows.values, *tables, here)
+            return self.ranks.all_reduce(here)
         here = torch.cat([part.sums(weights[:, None], squares) for part, squares in self._errors(left, right)])
         return self.ranks.all_reduce(here[:, 0])
 

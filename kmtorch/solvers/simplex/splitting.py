@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.tensors import eye_like
+from kmtorch.solvers.shared_steps import relaxed_steps
 
 _PENALTY = 0.018  # Times the total curvature along the plane. Chosen on 12 to 128 tastes of MovieLens and Jester.
 _RELAXATION = 0.9  # At 1, an error along the simplex's normal would not decay.
@@ -27,8 +28,7 @@ def approach_on_simplex(Q: Tensor, w: Tensor, start: Tensor, steps: int) -> Tens
     state = start - multipliers / penalty
     reflection = 2 * penalty * on_plane - identity
     shift = 2 * torch.addmm(centre, w, on_plane)
-    for _ in range(steps):
-        state.lerp_(torch.addmm(shift, state.abs(), reflection), _RELAXATION)
+    state = relaxed_steps(reflection, shift, state, _RELAXATION, steps)
 
     # A state far from its end may have no positive part, so the largest entry always counts.
     x = state.clamp_min(0) + 1e-12 * (state == state.amax(1, keepdim=True))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -88,7 +88,7 @@ class Planner:
     @cached_property
     def _for_kernel(self) -> list[Any]:
         """The arguments that stay the same, as NumPy arrays."""
-        tx, rx, padded = self._tx, self._rx, cpu.matrices.in_whole_vectors
+        tx, rx, padded = self._tx, self._rx, partial(cpu.matrices.in_whole_vectors, count=2)
         tx_rows = torch.cat([tx.final, tx.final.amax(0, keepdim=True), tx.cover])
         rx_gains = padded(torch.cat([rx.final, rx.final.amax(0, keepdim=True)]))
         offsets = self._offsets.view(len(tx.cover), -1)

@@ -112,5 +112,6 @@ def _rescaling_by_kernel(gram: Tensor, ranks: list[int], shares: Tensor, thresho
         threshold = 0 * shares[:, 0]
     else:
         shares = 0 * shares
-    run_kernel(cpu.profiles.rescalings, gram, tuple(ranks), shares, threshold)
+    with cpu.profiles.serial_lapack():
+        run_kernel(cpu.profiles.rescalings, gram, tuple(ranks), shares, threshold)
     return gram
