@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 LARGE = 4_000_000  # Ratings. From here on, what the allocators keep for later is worth the time to release.
-_HUGE = 20_000_000  # From here on, so is a full collection, which takes about half a second.
+_HUGE = 20_000_000  # From here on, so is what a full collection and a trimmed heap free, in about a second.
 
 
 def release(ratings: int, trainer: bool = False) -> None:
@@ -16,8 +16,10 @@ def release(ratings: int, trainer: bool = False) -> None:
         return
     import pyarrow
 
-    if trainer or ratings >= _HUGE:
-        gc.collect()
+    pyarrow.default_memory_pool().release_unused()
+    if ratings < _HUGE and not trainer:
+        return
+    gc.collect()
     pyarrow.default_memory_pool().release_unused()
     with suppress(OSError, AttributeError, TypeError):  # Only glibc has this.
         ctypes.CDLL(None).malloc_trim(0)

@@ -6,7 +6,6 @@ depend on the member's neighbours, on the batch size or on the device.
 
 import math
 import zlib
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,39 +15,23 @@ from kmtorch.core.blocks import blocks
 from kmtorch.core.randomness import derived_seed
 
 # SplitMix64's increment and its two multipliers, as signed 64-bit integers.
-_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
-_FIRST = 0xBF58476D1CE4E5B9 - 2**64
-_SECOND = 0x94D049BB133111EB - 2**64
+GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+FIRST = 0xBF58476D1CE4E5B9 - 2**64
+SECOND = 0x94D049BB133111EB - 2**64
 # A uniform number is the middle of one of 2^23 cells, which single precision holds exactly.
-_BITS = 23
+BITS = 23
 _IN_CACHE = 2**17  # On a CPU, so many numbers are made at a time.
 
 
-def _mixed(z: Tensor) -> Tensor:
+def mixed(z: Tensor) -> Tensor:
     """SplitMix64's output function. Torch's shift keeps the sign, so the bits that it brings in are masked."""
 
     def folded(z: Tensor, shift: int) -> Tensor:
         return (z >> shift).bitwise_and_(2 ** (64 - shift) - 1).bitwise_xor_(z)
 
-    z = folded(z, 30).mul_(_FIRST)
-    z = folded(z, 27).mul_(_SECOND)
+    z = folded(z, 30).mul_(FIRST)
+    z = folded(z, 27).mul_(SECOND)
     return folded(z, 31)
-
-
-def normals(seed: int, shapes: Sequence[tuple[int, ...]], like: Tensor) -> list[Tensor]:
-    """Standard normal tensors of these ``shapes``, made in one pass on the device of ``like``, and in its dtype.
-
-    They depend on the ``seed``, which is below 2^32, and on the shapes alone.
-    """
-    sizes = [math.prod(shape) for shape in shapes]
-    total = sum(sizes)
-    first = (seed - 2**31) * 2**31  # Two seeds share no counter in their first 2^32 numbers.
-    counters = torch.arange(first, first + (total + 1) // 2, device=like.device)
-    halves = _mixed(counters.mul_(_GOLDEN)).view(torch.int32)[:total]
-    cells = halves.bitwise_right_shift_(32 - _BITS).float()
-    signed_unit = cells.add_(0.5).mul_(2.0 ** (1 - _BITS))
-    numbers = signed_unit.erfinv_().mul_(math.sqrt(2)).to(like.dtype)
-    return [part.view(shape) for part, shape in zip(numbers.split(sizes), shapes, strict=True)]
 
 
 class Streams:
@@ -79,7 +62,7 @@ class Streams:
         self.ids = ids
         self.dtype = dtype
         self.device = ids.device
-        self._keys = _mixed(_mixed((ids + 1) * _GOLDEN) + derived_seed(seed))
+        self._keys = mixed(mixed((ids + 1) * GOLDEN) + derived_seed(seed))
         self._draws = 0
 
     @classmethod
@@ -95,7 +78,7 @@ class Streams:
         return Streams(derived_seed(self.seed, zlib.crc32(name.encode())), self.ids, self.dtype)
 
     def _hashes(self, draw: int, places: Tensor, members: slice = slice(None)) -> Tensor:
-        return _mixed(_mixed(self._keys[members] + draw)[:, None] + places * _GOLDEN)
+        return mixed(mixed(self._keys[members] + draw)[:, None] + places * GOLDEN)
 
     def _next(self, shape: tuple[int, ...]) -> Tensor:
         self._draws += 1
@@ -103,7 +86,7 @@ class Streams:
         return self._hashes(self._draws, places).view(len(self), *shape)
 
     def _unit(self, hashes: Tensor) -> Tensor:
-        return (hashes & (2**_BITS - 1)).to(self.dtype).add_(0.5).mul_(2.0**-_BITS)
+        return (hashes & (2**BITS - 1)).to(self.dtype).add_(0.5).mul_(2.0**-BITS)
 
     def _circular(self, hashes: Tensor) -> Tensor:
         """Box and Muller's transform, with the radius from the low half of each hash and the angle from the high."""

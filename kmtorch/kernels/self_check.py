@@ -33,12 +33,14 @@ class Candidate:
         case: From a sample to a call that reaches the kernel, and returns a tensor with the batch first.
         sizes: A D for each binary that the kernel has. The first is timed.
         largest: The largest D that it takes.
+        is_atomic: Whether it adds atomically, so that its rounding varies from run to run.
     """
 
     name: str
     case: Callable[[Sample], Callable[[], Tensor]]
     sizes: tuple[int, ...] = (24, 13, 48)
     largest: float = 64
+    is_atomic: bool = False
 
 
 _under_test: ContextVar[Candidate | None] = ContextVar("under_test", default=None)
@@ -59,6 +61,8 @@ def use_triton(candidate: Candidate, tensor: Tensor) -> bool:
         return False
     if _under_test.get() is not None:
         return _under_test.get() is candidate
+    if candidate.is_atomic and torch.are_deterministic_algorithms_enabled():
+        return False
     if not is_gpu(tensor.device):
         return choice == "triton" and tensor.device.type == "cpu"
     if not has_triton():
@@ -94,10 +98,11 @@ def _self_check(candidate: Candidate, device: torch.device) -> Verdict:
             fault = fault_of(candidate, device)
             verdict = Verdict(fault, 0.0 if fault else _speed_up(candidate, device))
     except Exception as error:  # A compiler or a driver can raise almost any kind.
+        # It is not remembered. The cause may be the machine's, such as a missing C compiler, and may be mended.
         if out_of_memory(error):
-            return Verdict("had no memory for its check")  # That may pass, so it is not remembered.
+            return Verdict("had no memory for its check")
         last_line = str(error).strip().rpartition("\n")[2]
-        verdict = Verdict(f"failed ({type(error).__name__}: {last_line[:200]})")
+        return Verdict(f"failed ({type(error).__name__}: {last_line[:200]})")
     remember(candidate.name, device, verdict)
     return verdict
 

@@ -122,6 +122,14 @@ def as_pattern(best: Tensor, scores: Tensor, scales: Tensor) -> SparseRows:
     return replace(found, values=found.values / scales[found.columns])
 
 
+def gram_entries(pattern: SparseRows, product: Callable[[SparseRows], Tensor]) -> SparseRows:
+    """The Gram matrix at the entries of ``pattern``, which has no diagonal: its ``product`` with the identity."""
+    diagonal = torch.arange(len(pattern), dtype=torch.int32, device=pattern.columns.device)
+    rows, columns = torch.cat([pattern.owners(), diagonal]), torch.cat([pattern.columns, diagonal])
+    identity = SparseRows.from_entries(rows, columns, (rows == columns).to(pattern.values), len(pattern))
+    return replace(identity, values=product(identity)).kept(identity.values == 0)
+
+
 def link_regression(moments: SparseRows, energy: Tensor, product: Callable[[SparseRows], Tensor]) -> SparseRegression:
     """Predicting each item from those linked to it. ``moments`` holds the Gram matrix's entries at the links."""
     sources = energy[moments.owners()]

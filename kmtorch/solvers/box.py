@@ -54,7 +54,7 @@ def _gradient_step(S: Tensor, v: Tensor, hardness: float) -> tuple[Tensor, Tenso
     curvature = (roots * times(S.abs(), 1 / roots)).maximum(diagonal) - concavity
     A = S / -curvature[:, None]
     A.diagonal(dim1=1, dim2=2).add_(1 + concavity / curvature)
-    return A, (v - concavity[:, None] / 2) / curvature[:, None]
+    return A, (v - concavity[:, None] / 2).div_(curvature[:, None])
 
 
 def _case(sample: Sample) -> Callable[[], Tensor]:

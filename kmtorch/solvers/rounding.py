@@ -12,9 +12,10 @@ def round_to_levels(metric: Tensor, points: Tensor, levels: int) -> Tensor:
     ridge = 1e-3 * metric.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
     identity = torch.eye(points.shape[1], dtype=torch.float64, device=points.device)
     factor = torch.linalg.cholesky_ex(torch.linalg.inv_ex(metric + ridge * identity).inverse).L.to(points.dtype)
-    points = points.clone()
+    points = points.T.clone(memory_format=torch.contiguous_format).T  # Each coordinate's values lie together.
     for k in range(points.shape[1]):
         rounded = (points[:, k] * levels).round().clamp(0, levels) / levels
-        points[:, k + 1 :] -= ((points[:, k] - rounded) / factor[..., k, k])[:, None] * factor[..., k + 1 :, k]
+        errors = (points[:, k] - rounded) / factor[..., k, k]
+        points[:, k + 1 :].addcmul_(errors[:, None], factor[..., k + 1 :, k], value=-1)
         points[:, k] = rounded
-    return points
+    return points.contiguous()

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from kmtorch.core.backend import run_kernel, use_kernels
-from kmtorch.core.batching import chunks
+from kmtorch.core.batching import chunks, halving
 from kmtorch.kernels import cpu, gpu
 from kmtorch.kernels.gpu.long_rows import LongRows
 from kmtorch.kernels.samples import Sample
@@ -196,6 +196,12 @@ class SparseRows:
         """The entries in tiles of one length, for the torch path."""
         return Tiles.of(self.pointers, self.columns, self.values)
 
+    @property
+    def device_bytes(self) -> int:
+        """What these rows take on a device, with the ``tiles`` that the torch path makes of them."""
+        own = self.pointers.nbytes + self.columns.nbytes + self.values.nbytes
+        return own + Tiles.bytes_for(self.pointers, self.columns, self.values)
+
     @cached_property
     def long_rows(self) -> LongRows:
         """How the Triton kernels share out the longest rows."""
@@ -224,8 +230,12 @@ def paired_products(left: Tensor, rows: Tensor, right: Tensor, columns: Tensor) 
     if use_triton(KERNEL, left):
         gpu.pairs.paired_products(left, rows, right, columns, out)
         return out
-    for chunk in chunks(len(rows), 3 * left.shape[1] * left.element_size(), left.device):
-        out[chunk] = left.index_select(0, rows[chunk]).mul_(right.index_select(0, columns[chunk])).sum(1)
+
+    def products(chunk: slice) -> Tensor:
+        return left.index_select(0, rows[chunk]).mul_(right.index_select(0, columns[chunk])).sum(1)
+
+    for chunk, found in halving(products, chunks(len(rows), 3 * left.shape[1] * left.element_size(), left.device)):
+        out[chunk] = found
     return out
 
 

@@ -1,36 +1,56 @@
-"""Products of two sparse matrices. None of them makes more than a chunk of rows dense."""
+"""Products of two sparse matrices. On every path, their cost follows the number of terms."""
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kmtorch.core.backend import run_kernel, use_kernels
-from kmtorch.core.batching import chunks
+from kmtorch.core.batching import halving
+from kmtorch.core.blocks import blocks
+from kmtorch.core.memory import budget
 from kmtorch.kernels import cpu, gpu
 from kmtorch.kernels.samples import Sample
 from kmtorch.kernels.self_check import Candidate, use_triton
 from kmtorch.solvers.sparse import SparseRows
-
-_BYTES_PER_TERM = 48  # The torch path holds a few indices and values for each term of a sum.
+from kmtorch.solvers.term_sums import CELLS_PER_TERM, Entries, Part, add_to, fill_strongest, parts, runs, summed
 
 
 def _arrays(matrix: SparseRows) -> tuple[Tensor, Tensor, Tensor]:
     return matrix.pointers, matrix.columns, matrix.values
 
 
-def _terms(left: SparseRows, rows: Tensor, right: SparseRows) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """The terms of those rows of ``left @ right``, a chunk at a time.
+def _term_counts(left: SparseRows, right: SparseRows) -> Tensor:
+    """The number of terms in each row of ``left @ right``."""
+    totals = pad(right.pointers.diff().index_select(0, left.columns).mul_(left.values != 0).cumsum(0), (1, 0))
+    return totals[left.pointers].diff()
 
-    For each term: its row's position in ``rows``, its value in ``left``, and the place of its entry in ``right``.
+
+def _places(left: SparseRows, rows: Tensor, right: SparseRows) -> Iterator[Entries]:
+    """The terms of those rows of ``left @ right``, a run at a time.
+
+    A term has its row's position in ``rows``, the place of its entry in ``right`` as its column, and its value in
+    ``left``.
     """
     owners, entries = left.places(rows)
-    middles = left.columns[entries].long()
-    mean_length = 1 + int(right.pointers.diff()[middles].sum()) // max(len(middles), 1)
-    for chunk in chunks(len(entries), _BYTES_PER_TERM * mean_length, rows.device):
-        parents, places = right.places(middles[chunk])
-        yield owners[chunk][parents], left.values[entries[chunk]][parents], places
+    middles, weights = left.columns[entries].long(), left.values[entries]
+    lengths = (right.pointers[middles + 1] - right.pointers[middles]).mul_(weights != 0)
+
+    def work(run: slice) -> Entries:
+        parents = torch.repeat_interleave(lengths[run])
+        shifts = right.pointers[middles[run]] - lengths[run].cumsum(0) + lengths[run]
+        places = torch.arange(len(parents), device=rows.device).add_(shifts[parents])
+        return Entries(owners[run][parents], places, weights[run][parents])
+
+    return (terms for _, terms in halving(work, runs(lengths)))
+
+
+def _terms(left: SparseRows, right: SparseRows, rows: Tensor) -> Iterator[Entries]:
+    for owners, places, weights in _places(left, rows, right):
+        yield Entries(owners, right.columns[places], weights * right.values[places])
 
 
 def add_row_products(out: Tensor, left: SparseRows, rows: Tensor, right: SparseRows) -> Tensor:
@@ -41,9 +61,7 @@ def add_row_products(out: Tensor, left: SparseRows, rows: Tensor, right: SparseR
     if use_triton(KERNEL, out):
         gpu.products.add_rows(_arrays(left), rows.long(), _arrays(right), out)
         return out
-    for owners, weights, places in _terms(left, rows.long(), right):
-        out.view(-1).index_add_(0, owners * out.shape[1] + right.columns[places], weights * right.values[places])
-    return out
+    return add_to(out, _terms(left, right, rows.long()))
 
 
 def strongest_products(
@@ -59,12 +77,12 @@ def strongest_products(
     if use_kernels(scales):
         run_kernel(cpu.products.strongest, *_arrays(left), rows.long(), *_arrays(right), scales, best, scores)
         return best, scores
-    columns = torch.arange(len(scales), device=scales.device)
-    for chunk in chunks(len(rows), 4 * scales.nbytes, scales.device):
-        products = add_row_products(scales.new_zeros(len(rows[chunk]), len(scales)), left, rows[chunk], right)
-        top = products.mul_(scales).masked_fill_(rows[chunk, None] == columns, 0).topk(count)
-        best[chunk] = top.indices.masked_fill(top.values <= 0, -1)
-        scores[chunk] = top.values
+
+    def add_rows(dense: Tensor, chosen: Tensor) -> Tensor:
+        return add_row_products(dense, left, chosen, right)
+
+    sizes = _term_counts(left, right)[rows]
+    fill_strongest(partial(_terms, left, right), add_rows, rows.long(), sizes, scales, (best, scores))
     return best, scores
 
 
@@ -75,18 +93,46 @@ def normal_product(data: SparseRows, row_weights: Tensor, matrix: SparseRows, wi
     """
     like = matrix.values
     if use_kernels(like):
-        parts = like.new_zeros(torch.get_num_threads(), len(like))
-        run_kernel(cpu.products.normal_product, *_arrays(data), row_weights, *_arrays(matrix), width, parts)
-        return parts.sum(0)
-    out = like.new_zeros(len(like))
-    for chunk in chunks(len(data), 2 * width * like.element_size(), like.device):
-        rows = torch.arange(chunk.start, chunk.stop, device=like.device)
-        fitted = add_row_products(like.new_zeros(len(rows), width), data, rows, matrix).mul_(row_weights[chunk, None])
-        if use_triton(KERNEL, fitted):
-            gpu.products.add_at_entries(_arrays(data), rows, fitted, (matrix.pointers, matrix.columns, out))
-            continue
-        for owners, weights, places in _terms(data, rows, matrix):
-            out.index_add_(0, places, weights * fitted[owners, matrix.columns[places]])
+        shares = like.new_zeros(torch.get_num_threads(), len(like))
+        run_kernel(cpu.products.normal_product, *_arrays(data), row_weights, *_arrays(matrix), width, shares)
+        return shares.sum(0)
+    sizes = _term_counts(data, matrix)
+    if use_triton(KERNEL, like):
+        return _normal_by_triton(data, row_weights, matrix, width, int(sizes.sum()))
+
+    def share(part: Part, piece: slice) -> Tensor:
+        route = _normal_of_full_rows if part.is_dense else _normal_of_sparse_rows
+        return route(data, part.rows[piece], row_weights[part.rows[piece]], matrix, width)
+
+    out = torch.zeros_like(like)
+    for part in parts(sizes, width, like):
+        for _, total in halving(partial(share, part), part.pieces):
+            out += total
+    return out
+
+
+def _normal_of_full_rows(data: SparseRows, rows: Tensor, weights: Tensor, matrix: SparseRows, width: int) -> Tensor:
+    fitted = add_row_products(weights.new_zeros(len(rows), width), data, rows, matrix).mul_(weights[:, None])
+    out = torch.zeros_like(matrix.values)
+    for owners, places, values in _places(data, rows, matrix):
+        out.index_add_(0, places, values * fitted[owners, matrix.columns[places]])
+    return out
+
+
+def _normal_of_sparse_rows(data: SparseRows, rows: Tensor, weights: Tensor, matrix: SparseRows, _: int) -> Tensor:
+    owners, places, values = map(torch.cat, zip(*_places(data, rows, matrix), strict=True))
+    fitted, targets = summed(Entries(owners, matrix.columns[places], values * matrix.values[places]))
+    return torch.zeros_like(matrix.values).index_add_(0, places, values * weights[owners] * fitted.values[targets])
+
+
+def _normal_by_triton(data: SparseRows, weights: Tensor, matrix: SparseRows, width: int, terms: int) -> Tensor:
+    """One dense block serves all chunks of rows. Each leaves it clear, by visiting its own terms once more."""
+    out = torch.zeros_like(matrix.values)
+    height = max(min(len(data), min(CELLS_PER_TERM * terms, budget(out.device) // out.element_size()) // width), 1)
+    _, dense = next(halving(lambda rows: out.new_zeros(rows.stop - rows.start, width), [slice(0, height)]))
+    for block in blocks(len(data), len(dense)):
+        rows = torch.arange(block.start, block.stop, device=out.device)
+        gpu.products.add_normal(_arrays(data), rows, weights, _arrays(matrix), dense, out)
     return out
 
 
@@ -97,4 +143,4 @@ def _case(sample: Sample) -> Callable[[], Tensor]:
     return lambda: normal_product(data, weights, matrix, sample.dim)[None]
 
 
-KERNEL = Candidate("the ranking model's links", _case, sizes=(1001,), largest=math.inf)
+KERNEL = Candidate("the ranking model's links", _case, sizes=(1001,), largest=math.inf, is_atomic=True)

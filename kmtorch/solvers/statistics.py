@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -57,6 +58,24 @@ class _Terms:
         found = chunks(len(self.span), numbers * self.factors.element_size(), self.factors.device)
         return [slice(self.span.start + chunk.start, self.span.start + chunk.stop) for chunk in found]
 
+    def pieces_for_totals(self) -> list[slice]:
+        if use_triton(STATISTICS_KERNEL, self.factors):
+            return self.pieces(4, 2)
+        entries, count = len(self.rows.columns), len(self.rows)
+        tiles_per_row = 1 + entries / max(count, 1) / tile_length(entries, count)
+        return self.pieces(3 + tiles_per_row, 2 * self.factors.shape[1] + 2)
+
+    @cached_property
+    def _table(self) -> TileTable:
+        return TileTable.of(self.factors, self.affine)
+
+    def totals(self, chunk: slice) -> Tensor:
+        """Off the CPU kernels: those rows' matrices, with their vectors below (B, D + 1, D)."""
+        if use_triton(STATISTICS_KERNEL, self.factors):
+            return gpu.gram.statistics(_on_device(self, chunk))
+        tiles = self.rows.tiles.part(chunk).to(self.factors.device)
+        return tiles.statistics(self._table).addcmul_(self.strength[chunk, None, None], self.prior)
+
 
 def row_statistics(
     rows: SparseRows,
@@ -78,8 +97,7 @@ def row_statistics(
     if use_kernels(factors):
         yield from _by_numba(terms)
         return
-    work = _by_triton if use_triton(STATISTICS_KERNEL, factors) else _by_tiles
-    for chunk, totals in work(terms):
+    for chunk, totals in halving(terms.totals, terms.pieces_for_totals()):
         yield chunk, totals[:, :-1], totals[:, -1]
 
 
@@ -103,22 +121,6 @@ def _by_numba(terms: _Terms) -> Iterator[tuple[slice, Tensor, Tensor]]:
         entries = rows.pointers[chunk.start : chunk.stop + 1], rows.columns, rows.values
         run_kernel(cpu.gram.row_statistics, *entries, *shared, terms.strength[chunk], *out)
         yield chunk, *out
-
-
-def _by_tiles(terms: _Terms) -> Iterator[tuple[slice, Tensor]]:
-    rows = terms.rows
-    table = TileTable.of(terms.factors, terms.affine)
-
-    def work(chunk: slice) -> Tensor:
-        tiles = rows.tiles.part(chunk).to(terms.factors.device)
-        return tiles.statistics(table).addcmul_(terms.strength[chunk, None, None], terms.prior)
-
-    tiles_per_row = 1 + len(rows.columns) / max(len(rows), 1) / tile_length(len(rows.columns), len(rows))
-    return halving(work, terms.pieces(3 + tiles_per_row, 2 * table.with_offsets.shape[1]))
-
-
-def _by_triton(terms: _Terms) -> Iterator[tuple[slice, Tensor]]:
-    return halving(lambda chunk: gpu.gram.statistics(_on_device(terms, chunk)), terms.pieces(4, 2))
 
 
 def _on_device(terms: _Terms, chunk: slice) -> "gpu.gram.Rows":
@@ -146,11 +148,22 @@ def row_draws(
     if use_kernels(factors):
         yield _draws_by_numba(terms, pulls, noise)
     elif use_triton(DRAWS_KERNEL, factors):
-        for chunk in terms.pieces(0.25, 2):
-            yield chunk, *gpu.gram.draws(_on_device(terms, chunk), pulls[chunk], noise[chunk])
+        work = partial(_draws_by_triton, terms, pulls, noise)
+        for chunk, found in halving(work, terms.pieces(0.25, 2)):
+            yield chunk, *found
     else:
-        for chunk, P, h in row_statistics(rows, factors, prior, strength, affine, within):
-            yield chunk, *gaussian_draw(P, h.add_(pulls[chunk]), noise[chunk])
+        work = partial(_draws_by_torch, terms, pulls, noise)
+        for chunk, found in halving(work, terms.pieces_for_totals()):
+            yield chunk, *found
+
+
+def _draws_by_triton(terms: _Terms, pulls: Tensor, noise: Tensor, chunk: slice) -> tuple[Tensor, Tensor]:
+    return gpu.gram.draws(_on_device(terms, chunk), pulls[chunk], noise[chunk])
+
+
+def _draws_by_torch(terms: _Terms, pulls: Tensor, noise: Tensor, chunk: slice) -> tuple[Tensor, Tensor]:
+    totals = terms.totals(chunk)
+    return gaussian_draw(totals[:, :-1], totals[:, -1].add_(pulls[chunk]), noise[chunk])
 
 
 def _draws_by_numba(terms: _Terms, pulls: Tensor, noise: Tensor) -> tuple[slice, Tensor, Tensor]:
@@ -160,7 +173,7 @@ def _draws_by_numba(terms: _Terms, pulls: Tensor, noise: Tensor) -> tuple[slice,
     entries = rows.pointers[span.start : span.stop + 1], rows.columns, rows.values
     own = terms.strength[span], padded(pulls[span]), padded(noise[span])
     out = pulls.new_empty(len(terms.span), 2, own[1].shape[1])
-    run_kernel(cpu.draws.row_draws, *entries, *_for_numba(terms), *own, out)
+    run_kernel(cpu.draws.row_draws, *entries, *_for_numba(terms), *own, out, rows.pointers.new_zeros(1))
     means, draws = out[..., : pulls.shape[1]].unbind(1)
     return span, means, draws
 

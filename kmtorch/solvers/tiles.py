@@ -50,6 +50,14 @@ class Tiles:
             order=torch.arange(count, device=columns.device),
         )
 
+    @staticmethod
+    def bytes_for(pointers: Tensor, columns: Tensor, values: Tensor) -> int:
+        """What ``of`` would return takes so much memory."""
+        length = tile_length(len(columns), len(pointers) - 1)
+        count = int(((pointers.diff() + length - 1) // length).sum())
+        per_tile = length * (columns.element_size() + values.element_size()) + pointers.element_size()
+        return count * per_tile + pointers.nbytes
+
     def part(self, rows: slice) -> "Tiles":
         """Those rows' tiles, without a copy."""
         if rows == slice(0, len(self.offsets) - 1):

@@ -5,17 +5,18 @@ as much to entry (i, j). The order within a basket is unknown, so a gap is its m
 one basket add the mean of the two directions. Two baskets count while fewer than ``window`` events lie between them.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kmtorch.core.backend import run_kernel, use_kernels
-from kmtorch.core.batching import chunks
+from kmtorch.core.batching import halving
 from kmtorch.kernels import cpu
 from kmtorch.solvers.sparse import SparseRows
-
-_BYTES_PER_TERM = 64
+from kmtorch.solvers.term_sums import Entries, add_to, fill_strongest, runs
 
 
 class Sequences(NamedTuple):
@@ -50,14 +51,15 @@ def strongest_transitions(
         run_kernel(cpu.transitions.strongest, *arrays, *window, scales, best, scores)
         return best, scores
     reach = _Reach.of(sequences.boundaries, window.events)
-    for chunk in chunks(len(rows), 4 * scales.nbytes, device):
-        counts = scales.new_zeros(len(rows[chunk]), len(scales))
-        _add_counts(counts, *occurrences.entries(rows[chunk].long()), items, reach, window)
-        counts.mul_(scales).scatter_(1, rows[chunk, None].long(), 0)
-        # Equal counts are common, and the kernel gives a tie to the lowest column.
-        values, columns = counts.sort(descending=True, stable=True)
-        scores[chunk] = values[:, :count]
-        best[chunk] = columns[:, :count].masked_fill(values[:, :count] <= 0, -1)
+    totals = pad((reach.last - reach.first)[occurrences.columns].cumsum(0), (1, 0))
+    sizes = totals[occurrences.pointers].diff()[rows]
+
+    def terms(chosen: Tensor) -> Iterator[Entries]:
+        return _terms(*occurrences.entries(chosen), items, reach, window, scales.dtype)
+
+    fill_strongest(
+        terms, lambda dense, chosen: add_to(dense, terms(chosen)), rows.long(), sizes, scales, (best, scores)
+    )
     return best, scores
 
 
@@ -89,19 +91,22 @@ class _Reach(NamedTuple):
         )
 
 
-def _add_counts(counts: Tensor, owners: Tensor, events: Tensor, items: Tensor, reach: _Reach, window: Window) -> None:
-    """Add what lies around each of the ``events`` to its owner's row of ``counts``."""
+def _terms(
+    owners: Tensor, events: Tensor, items: Tensor, reach: _Reach, window: Window, dtype: torch.dtype
+) -> Iterator[Entries]:
+    """What lies around each of the ``events``, for its owner's row, a run at a time."""
     lengths = reach.last[events] - reach.first[events]
-    mean_length = 1 + int(lengths.sum()) // max(len(events), 1)
-    for chunk in chunks(len(events), _BYTES_PER_TERM * mean_length, counts.device):
+
+    def work(chunk: slice) -> Entries:
         parents = torch.repeat_interleave(lengths[chunk])
         offsets = reach.first[events[chunk]] - lengths[chunk].cumsum(0) + lengths[chunk]
         source = events[chunk][parents]
-        target = torch.arange(len(parents), device=counts.device) + offsets[parents]
+        target = torch.arange(len(parents), device=items.device) + offsets[parents]
         start, stop = reach.start[source], reach.stop[source]
-        gaps = (reach.start[target] + reach.stop[target] - start - stop).to(counts.dtype) / 2
+        gaps = (reach.start[target] + reach.stop[target] - start - stop).to(dtype) / 2
         directions = torch.full_like(gaps, window.backwards).masked_fill_(gaps > 0, 1)
         directions.masked_fill_(gaps == 0, (1 + window.backwards) / 2)
         gaps = torch.where(gaps == 0, (stop - start + 1).to(gaps) / 3, gaps.abs())
-        places = owners[chunk][parents] * counts.shape[1] + items[target]
-        counts.view(-1).index_add_(0, places, directions * gaps**-window.decay)
+        return Entries(owners[chunk][parents], items[target], directions * gaps**-window.decay)
+
+    return (found for _, found in halving(work, runs(lengths)))

@@ -5,8 +5,8 @@ import pytest
 import torch
 from scipy import stats
 
-from kmtorch.core.streams import normals
 from kmtorch.kolmogorov.learning.hyperpriors import PriorSampler
+from kmtorch.solvers.noise import normals
 
 SINGLE, DOUBLE = torch.zeros(()), torch.zeros((), dtype=torch.float64)
 
@@ -28,7 +28,8 @@ def test_the_prior_has_the_moments_of_its_posterior():
     noise = normals(1, [(2000, *shape) for shape in sampler.noise_shapes], DOUBLE)
 
     # The weights are matrix normal.
-    means = torch.stack([sampler.draw(rows, precision, ridge, *pair).means for pair in zip(*noise, strict=True)])
+    priors = [sampler.draw(rows, precision, ridge, *pair) for pair in zip(*noise, strict=True)]
+    means = torch.stack([prior.pulls @ prior.precision.inverse() for prior in priors])
     hat = features @ (features.T @ features + ridge * torch.eye(3)).inverse() @ features.T
     torch.testing.assert_close(means.mean(0), hat @ rows, atol=0.04, rtol=0)
     torch.testing.assert_close(

@@ -20,6 +20,7 @@ from kmtorch.reports.tables import Table
 from kmtorch.solvers.candidates import CANDIDATES
 
 _PACKAGES = ("torch", "triton", "numba", "numpy", "lightning", "hydra-core")
+_BATCHED_EIGH = "2.12"
 _CPU = torch.device("cpu")
 
 
@@ -90,6 +91,11 @@ def _kernels(gpus: list[torch.device]) -> Table:
         note += " There is no CUDA device."
     if not gpus and choice != "triton" and has_triton():
         note += " The backend triton checks the GPU kernels on the CPU."
+    if gpus and torch.__version__ < _BATCHED_EIGH:
+        note += (
+            f" Before torch {_BATCHED_EIGH}, CUDA decomposes matrices of over 32 rows one at a time. That slows pilots "
+            "on several subcarriers, and learned priors. A later torch mends it."
+        )
     return Table("Kernels", ("Device", "Work", "Done by", "Self-check"), rows, note)
 
 

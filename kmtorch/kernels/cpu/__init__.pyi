@@ -7,6 +7,7 @@ from . import gram as gram
 from . import inclusion as inclusion
 from . import magnitudes as magnitudes
 from . import matrices as matrices
+from . import normals as normals
 from . import paths as paths
 from . import peaks as peaks
 from . import planning as planning

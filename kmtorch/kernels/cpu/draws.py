@@ -3,8 +3,8 @@
 from typing import Any
 
 from kmtorch.kernels.cpu.lanes import SPARE_ROWS, back_substitute, cholesky, gather, workspace
-from kmtorch.kernels.cpu.row_sums import SCRATCH, Source, fill_row, first_row
-from kmtorch.kernels.cpu.simd import LANES, at, load, splat, store, transpose
+from kmtorch.kernels.cpu.row_sums import SCRATCH, Source, fill_row
+from kmtorch.kernels.cpu.simd import LANES, at, claim, load, splat, store, transpose
 from kmtorch.kernels.cpu.threads import Kernel
 
 
@@ -22,10 +22,12 @@ def row_draws(
     pulls: Any,
     noise: Any,
     out: Any,
+    taken: Any,
 ) -> None:
     """Fill ``out`` (B, 2, W) with each row's mean and draw.
 
     The terms are those of ``gram.row_statistics``. ``pulls`` and ``noise`` (B, W) are padded with zeros like them.
+    The threads take eight rows at a time as they come free, and count the turns in ``taken`` (1,), from 0.
     """
     width = table.shape[1]
     line = width * LANES
@@ -38,9 +40,11 @@ def row_draws(
         store(free, j, 1)
 
     source = Source(at(columns, 0), at(values, 0), len(columns), at(table, 0), width, at(affine, 0), len(affine) > 0)
-    last = first_row(pointers, thread + 1, threads)
-    for start in range(first_row(pointers, thread, threads), last, LANES):
-        members = min(LANES, last - start)
+    while True:
+        start = LANES * claim(at(taken, 0))
+        if start >= len(out):
+            break
+        members = min(LANES, len(out) - start)
         for row in range(start, start + members):
             gram = at(grams, (row - start) * prior.size)
             fill_row(source, pointers[row], pointers[row + 1], at(prior, 0), strength[row], gram, scratch)

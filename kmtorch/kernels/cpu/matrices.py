@@ -13,27 +13,21 @@ from numba.extending import register_jitable
 from torch import Tensor
 from torch.nn.functional import pad
 
+from kmtorch.kernels.cpu.elementary import plus_product
 from kmtorch.kernels.cpu.simd import (
     LANES,
     WIDE_LANES,
     at,
-    binary_exponent,
     fma,
     fnma,
     inner,
     load_wide,
     reordering,
-    rounded,
     splat,
     store,
     transpose,
     widest,
 )
-
-# Taylor's series in x^2, for the angle 2 pi x / 4. They reach double precision for |x| up to 1/2.
-_COSINE = tuple((-1) ** k * (math.pi / 2) ** (2 * k) / math.factorial(2 * k) for k in range(8, -1, -1))
-_SINE = tuple((-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(8, -1, -1))
-_ARTANH = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))  # Of 2 artanh(x) / x, for |x| up to 0.18.
 
 
 class Matrix(NamedTuple):
@@ -177,42 +171,6 @@ def write(matrix: Matrix, row: int, column: int, value: tuple[Any, Any]) -> None
     place = row * matrix.down + column
     store(at(matrix.real, place), 0, value[0])
     store(at(matrix.imag, place), 0, value[1])
-
-
-@inner
-def times(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
-    return fnma(a[1], b[1], a[0] * b[0]), fma(a[1], b[0], a[0] * b[1])
-
-
-@inner
-def plus_product(total: tuple[Any, Any], real: Any, imag: Any, b: tuple[Any, Any]) -> tuple[Any, Any]:
-    """``total`` + (``real`` + i ``imag``) ``b``."""
-    return fnma(imag, b[1], fma(real, b[0], total[0])), fma(imag, b[0], fma(real, b[1], total[1]))
-
-
-@inner
-def turned(cycles: Any) -> tuple[Any, Any]:
-    """exp(2 pi i ``cycles``), as the fourth power of a quarter of the turn."""
-    x = cycles - rounded(cycles)
-    square = x * x
-    cosine = sine = square * 0
-    for k in range(len(_SINE)):
-        cosine = fma(cosine, square, _COSINE[k])
-        sine = fma(sine, square, _SINE[k])
-    quarter = cosine, sine * x
-    half = times(quarter, quarter)
-    return times(half, half)
-
-
-@inner
-def logarithm(positive: Any) -> Any:
-    exponent, factor = binary_exponent(positive)
-    x = (factor - 1) / (factor + 1)
-    square = x * x
-    series = square * 0
-    for k in range(len(_ARTANH)):
-        series = fma(series, square, _ARTANH[k])
-    return fma(exponent, math.log(2), series * x)
 
 
 @inner

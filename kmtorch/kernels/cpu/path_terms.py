@@ -8,7 +8,8 @@ the first, and the blocks from the first to the last.
 import math
 from typing import Any, NamedTuple
 
-from kmtorch.kernels.cpu.matrices import Matrix, multiply, read, times, turned, write, zeros
+from kmtorch.kernels.cpu.elementary import times, turned
+from kmtorch.kernels.cpu.matrices import Matrix, multiply, read, write, zeros
 from kmtorch.kernels.cpu.simd import WIDE_LANES, at, fma, inner, maximum, sqrt
 
 _TURN = 2 * math.pi

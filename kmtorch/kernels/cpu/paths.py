@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from kmtorch.kernels.cpu.elementary import plus_product, times
 from kmtorch.kernels.cpu.matrices import (
     Arena,
     Matrix,
@@ -21,18 +22,16 @@ from kmtorch.kernels.cpu.matrices import (
     multiply,
     multiply_conjugate,
     new_matrix,
-    plus_product,
     read,
     real_rows,
     scratch,
     solve,
-    times,
     transposed,
     write,
     zeros,
 )
 from kmtorch.kernels.cpu.path_terms import Front, paired, sampled
-from kmtorch.kernels.cpu.simd import WIDE_LANES, at, fma, fnma, inner, store
+from kmtorch.kernels.cpu.simd import WIDE_LANES, at, claim, fma, fnma, inner, store
 from kmtorch.kernels.cpu.threads import Kernel
 
 
@@ -310,13 +309,15 @@ def refine(
     unknowns: Any,
     residuals: Any,
     errors: Any,
+    taken: Any,
     memory: Any,
 ) -> None:
     """Move the first ``live`` (B,) columns of the ``unknowns`` (B, 2 + A, L), and fill in the rest of the fit.
 
     The tables and the beams (P, M, N, 2) are those of ``Front``. ``samples`` and ``residuals`` are (B, rows, columns,
     2), ``masks`` (P, rows, columns), and ``margins`` (P, rows + columns). ``_descend`` names the parts of the ``rule``.
-    A path loses its gain if its energy is under ``faded`` times one sample's error.
+    A path loses its gain if its energy is under ``faded`` times one sample's error. The threads take
+    members as they come free, and count them in ``taken`` (1,), from 0.
     """
     rows, columns = samples.shape[1:3]
     kinds, slots = unknowns.shape[1:]
@@ -325,7 +326,10 @@ def refine(
     seen, mask = new_matrix(arena, rows, columns), new_matrix(arena, rows, columns)
     start = new_matrix(arena, kinds, slots), new_matrix(arena, rows, columns)
     spare = new_matrix(arena, kinds, slots), new_matrix(arena, rows, columns)
-    for b in range(thread, len(samples), threads):
+    while True:
+        b = claim(at(taken, 0))
+        if b >= len(samples):
+            break
         rx = _front(rx_table, nearness[0], 2, rx_beams, b)
         tx = _front(tx_table, nearness[1], 2 + rx.size, tx_beams, b)
         band = _front(band_table, 0.0, 2 + rx.size + tx.size, rx_beams[:0], b)

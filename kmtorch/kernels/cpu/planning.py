@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
+from kmtorch.kernels.cpu.elementary import logarithm
 from kmtorch.kernels.cpu.matrices import (
     Matrix,
     arena_of,
     copy_real,
-    logarithm,
     multiply_real,
     new_matrix,
     real_rows,

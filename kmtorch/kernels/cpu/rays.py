@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from kmtorch.kernels.cpu.elementary import turned
 from kmtorch.kernels.cpu.matrices import (
     Matrix,
     arena_of,
@@ -13,7 +14,6 @@ from kmtorch.kernels.cpu.matrices import (
     new_matrix,
     scratch,
     transposed,
-    turned,
     write,
     zeros,
 )

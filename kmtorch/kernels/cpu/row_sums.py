@@ -27,7 +27,7 @@ from kmtorch.kernels.cpu.simd import (
 # Entries at a time: their factors stay in the first-level cache, and partial sums keep float32 accurate.
 _TILE = 128
 _SPAN = WIDE_LANES // LANES  # The blocks that a pass meets.
-_ROW_COST = 32  # A row costs its entries, plus about as much as so many more.
+_ROW_COST = 40  # A row costs its entries, plus about as much as so many more.
 
 SCRATCH = _TILE + (LANES + 1) * WIDE_LANES  # The numbers that ``fill_row`` works in.
 

@@ -233,6 +233,16 @@ def opaque(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def claim(typing: Any, counter: Any) -> Any:
+    """The number at the pointer ``counter``, which is raised by 1 before any other thread can see it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.atomic_rmw("add", values[0], context.get_constant(counter.dtype, 1), "monotonic")
+
+    return counter.dtype(counter), generate
+
+
+@intrinsic
 def prefetch(typing: Any, pointer: Any) -> Any:
     """Ask for the cache line at ``pointer``, which need not be valid."""
 

@@ -13,9 +13,12 @@ _PRIOR_VARIANCE = 0.2
 
 
 class Prior(NamedTuple):
-    """Each row's mean (rows, D), the rows' ``precision`` (D, D), and the ``ridge`` of the regression for the means."""
+    """The rows' ``precision`` (D, D), and the ``ridge`` of the regression for their means.
 
-    means: Tensor
+    ``pulls`` (rows, D) is each row's mean times the precision.
+    """
+
+    pulls: Tensor
     precision: Tensor
     ridge: Tensor
 
@@ -47,19 +50,19 @@ class PriorSampler:
         certainty = self._energies + ridge
         root = torch.linalg.cholesky_ex(precision).L
         spread = torch.linalg.solve_triangular(root, self._basis.T @ weight_noise, upper=False, left=False)
-        weights = torch.addmm(spread * certainty.sqrt(), self._features.T, rows).div_(certainty)
-        means = self._features @ weights
+        overlaps = self._features.T @ rows
+        weights = torch.addcmul(overlaps, spread, certainty.sqrt()).div_(certainty)
 
-        # The precision, from its Wishart posterior.
-        deviations = rows - means
+        # The precision, from its Wishart posterior. The scatter about the means is expanded, to spare forming them.
         weight_scatter = weights.T @ weights
-        scatter = torch.addmm(ridge * weight_scatter, deviations.T, deviations) + self._least_scatter
+        half = weights.T @ torch.addcmul(overlaps, certainty, weights, value=-0.5)
+        scatter = rows.T @ rows - half - half.T + self._least_scatter
         root = torch.linalg.cholesky_ex(scatter).L.to(rows.dtype)
         half = torch.linalg.solve_triangular(root.T, self._bartlett_factor(wishart_noise), upper=True)
         precision = half @ half.T
 
         ridge = (weights.numel() + 1) / (weight_scatter.flatten() @ precision.flatten() + 1 / PRIOR_RIDGE)
-        return Prior(means, precision, ridge)
+        return Prior(self._features @ (weights @ precision), precision, ridge)
 
     def _bartlett_factor(self, noise: Tensor) -> Tensor:
         """A triangle A for which A A' is Wishart. It takes D^2 random numbers, and not D for each row."""

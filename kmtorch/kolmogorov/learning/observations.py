@@ -88,11 +88,11 @@ class Observations:
         if self.ranks.size > ratings.ranks.size:
             keep = (users >= own.start) & (users < own.stop)
             users, items, targets = users[keep], items[keep], targets[keep]
-        home = device if fits_on(device, 2 * (items.nbytes + targets.nbytes)) else CPU
-        user_rows = SparseRows.from_entries(users, items, targets, self.n_users).to(home)
-        item_rows = SparseRows.from_entries(items, users, targets, self.n_items).to(home)
-        self.by_user = GroupedRatings(user_rows, self.like, self.ranks, own)
-        self.by_item = GroupedRatings(item_rows, self.like, self.ranks)
+        user_rows = SparseRows.from_entries(users, items, targets, self.n_users)
+        item_rows = SparseRows.from_entries(items, users, targets, self.n_items)
+        home = device if fits_on(device, user_rows.device_bytes + item_rows.device_bytes) else CPU
+        self.by_user = GroupedRatings(user_rows.to(home), self.like, self.ranks, own)
+        self.by_item = GroupedRatings(item_rows.to(home), self.like, self.ranks)
 
     def _own_users(self, ratings: Ratings) -> slice:
         if self.ranks.size == 1:

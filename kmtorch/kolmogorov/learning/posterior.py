@@ -16,7 +16,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from kmtorch.core.randomness import derived_seed, generator_for, normal
-from kmtorch.core.streams import normals
 from kmtorch.kolmogorov.learning.biased import as_factors, regression_on
 from kmtorch.kolmogorov.learning.blocks import SolverSettings
 from kmtorch.kolmogorov.learning.descent import BlockDescent
@@ -30,6 +29,7 @@ from kmtorch.kolmogorov.learning.tastes import fit_tastes, tastes_for
 from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
 from kmtorch.ratings.ids import IdIndex
 from kmtorch.solvers.decompositions import qr
+from kmtorch.solvers.noise import normals
 
 SIDES = ("user", "item")
 
@@ -166,9 +166,9 @@ class PosteriorMean(FactorLearner):
         precision = state[f"{side}_precision"]
         ridge = state[f"{side}_ridge"]
         if first:
-            centres = torch.zeros_like(rows)
+            pulls = torch.zeros_like(rows)
         else:
-            centres, precision, ridge = self.priors[side].draw(rows, precision, ridge, *prior_noise)
+            pulls, precision, ridge = self.priors[side].draw(rows, precision, ridge, *prior_noise)
             state[f"{side}_precision"] = precision
             state[f"{side}_ridge"] = ridge
 
@@ -176,14 +176,14 @@ class PosteriorMean(FactorLearner):
         table, affine = regression_on(self.data, state[other])
         # Each row's system is divided by its own reliability, so the prior and the noise are scaled instead.
         variance = state[f"{side}_reliability"].reciprocal()[:, None]
-        pulls = (centres @ precision).mul_(variance)
+        pulls.mul_(variance)
         noise = noise.mul_((variance * (1 - reflection**2)).sqrt_())
         prior = pad(precision, (0, 0, 0, 1))
         terms = table.mul_(weights), prior, variance[:, 0], affine.mul_(weights), pulls, noise
         means = torch.empty_like(rows)
         for chunk, mean, draw in self.rows[side].draws(*terms):
             means[chunk] = mean
-            torch.add(draw, mean - rows[chunk], alpha=reflection, out=rows[chunk])
+            rows[chunk].sub_(mean).mul_(-reflection).add_(draw)
         self.rows[side].settle(rows, means)
         return means
 

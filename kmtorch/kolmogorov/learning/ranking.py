@@ -32,6 +32,8 @@ from kmtorch.solvers.sparse_regression import Estimate, SparseRegression
 
 _SWEEPS = 3  # Of coordinate descent in a round, which starts from the last round's factors.
 _TURNS = 4  # In which a rank goes through its items, so as to hold few of their interactions a second time.
+# Choosing links costs the square of a user's count. Longer histories are thinned for it. A limit on the time.
+_LONGEST_HISTORY = 4096
 _FADED = 1e-6  # A taste whose item factors are all below this is dropped.
 
 
@@ -89,6 +91,8 @@ class Ranking(FactorLearner):
         moments = implicit_fitting.as_pattern(
             ranks.all_gather(best, data.n_items), ranks.all_gather(scores, data.n_items), scales
         )
+        if bool((data.by_user.counts > _LONGEST_HISTORY).any()):
+            moments = implicit_fitting.gram_entries(moments, self._gram_times)
         self.state |= {
             "energy": energy,
             "link_pointers": moments.pointers,
@@ -102,6 +106,8 @@ class Ranking(FactorLearner):
         by_item = (data.by_item.rows if data.ranks.size == 1 else data.of_items(items)).to(device)
         weighed = replace(by_item, values=self.user_weights.index_select(0, by_item.columns).mul_(by_item.values))
         rows = torch.arange(items.start, items.stop, device=device)
+        if bool((data.by_user.counts > _LONGEST_HISTORY).any()):
+            _thin(weighed, items.start, data.by_user.counts)
         return strongest_products(weighed, rows, data.whole().to(device), scales, self.settings.links)
 
     def _starting_weights(self, pattern: SparseRows) -> Tensor | None:
@@ -207,6 +213,14 @@ class Ranking(FactorLearner):
         mixtures = Mixtures.of(users, interactions, taste_scales, link_scales)
         links = Links(shares, link_scales, mixtures.totals, taste_scales)
         return RankingModel(**self.model_fields(mixtures.masses, likes, noise=0), levels=levels, links=links)
+
+
+def _thin(by_item: SparseRows, first_item: int, counts: Tensor) -> None:
+    """Set entries to zero, so that a user with n times the ``_LONGEST_HISTORY`` has a say for one item in n."""
+    strides = (counts / _LONGEST_HISTORY).ceil().clamp_min(1).int()
+    for items, part in by_item.pieces(counts.device):
+        turns = part.owners().add_(part.columns).add_(first_item + items.start)
+        part.values.mul_(turns % strides.index_select(0, part.columns) == 0)
 
 
 def _solve_side(

@@ -54,6 +54,7 @@ def fit_tastes(
     stride = -(-len(left) // _SHAPING_USERS)
     left, user_counts = left[::stride], user_counts[::stride]
     user_weights, item_weights = ((counts / counts.sum())[:, None] for counts in (user_counts, item_counts))
+    item_roots = item_weights.sqrt()
     metric = right.T @ (item_weights * right)
     centred = left - (user_weights * left).sum(0)
     likes = _extreme_users(left, right, user_weights, metric, tastes, generator) if start is None else start
@@ -64,9 +65,9 @@ def fit_tastes(
         """Q, and the map from a row of ``left`` to its w: a matrix and an offset."""
         # Mixtures sum to 1, so each item's mean over the tastes can be taken out of both sides. That is better scaled.
         base = likes.mean(1, keepdim=True)
-        weighted = item_weights * (likes - base)
-        Q = weighted.T @ (likes - base) + ridge * identity
-        return Q + Q.trace() / len(Q), right.T @ weighted, -base.T @ weighted
+        weighted = (likes - base).mul_(item_roots)
+        Q = weighted.T @ weighted + ridge * identity
+        return Q + Q.trace() / len(Q), (item_roots * right).T @ weighted, -(item_roots * base).T @ weighted
 
     def item_problems(mixtures: Tensor) -> tuple[Tensor, Tensor]:
         weighted = user_weights * mixtures
@@ -77,7 +78,7 @@ def fit_tastes(
         mixtures = _mixtures(left, *user_problems(likes), mixtures, _STEPS)
         S, v = item_problems(mixtures)
         fitted = descend_in_shared_box(S, v, likes, _STEPS)
-        likes = fitted if previous is None else (fitted + _MOMENTUM * (fitted - previous)).clamp(0, 1)
+        likes = fitted if previous is None else previous.lerp_(fitted, 1 + _MOMENTUM).clamp_(0, 1)
         previous = fitted
     likes = round_to_levels(S, fitted, levels)
     if stride > 1:
@@ -103,9 +104,10 @@ def _extreme_users(
     values, vectors = eigh(points.T @ (weights * points))
     points = points @ vectors * values.clamp_min(1e-12) ** -0.25  # Half whitened, so that weak directions get a taste.
     centres = points[torch.randperm(len(points), generator=generator, device="cpu")[:count].to(left.device)]
+    members = left.new_empty(len(left), len(centres))
     for _ in range(10):
-        nearest = (points @ normalize(centres).T).argmax(1, keepdim=True)
-        members = left.new_zeros(len(left), len(centres)).scatter_(1, nearest, weights)
+        nearest = torch.mm(points, normalize(centres).T, out=members).max(1, keepdim=True).indices
+        members.zero_().scatter_(1, nearest, weights)
         centres = members.T @ points
     offsets = members.T @ (left - mean) / members.sum(0).clamp_min(1e-12)[:, None]
     return (right @ (mean + 4 * offsets).T).clamp(0, 1)

@@ -23,13 +23,14 @@ def approach_on_simplex(Q: Tensor, w: Tensor, start: Tensor, steps: int) -> Tens
     on_plane = inverse - centre.outer(spread)
 
     # The positive part of a state is x, and its negative part holds the multipliers of the variables at 0.
-    gradient = start @ Q - w
-    multipliers = (gradient - (gradient * start).sum(1, keepdim=True)).clamp_min_(0) * (start == 0)
-    state = start - multipliers / penalty
+    gradient = torch.addmm(w, start, Q, beta=-1)
+    multipliers = gradient.sub_(torch.linalg.vecdot(gradient, start)[:, None]).clamp_min_(0).masked_fill_(start != 0, 0)
+    state = multipliers.div_(-penalty).add_(start)
     reflection = 2 * penalty * on_plane - identity
-    shift = 2 * torch.addmm(centre, w, on_plane)
+    shift = torch.addmm(centre, w, on_plane, beta=2, alpha=2)
     state = relaxed_steps(reflection, shift, state, _RELAXATION, steps)
 
     # A state far from its end may have no positive part, so the largest entry always counts.
-    x = state.clamp_min(0) + 1e-12 * (state == state.amax(1, keepdim=True))
+    is_largest = state == state.amax(1, keepdim=True)
+    x = state.clamp_min_(0).add_(is_largest, alpha=1e-12)
     return x.div_(x.sum(1, keepdim=True))

@@ -154,6 +154,7 @@ def _refined_by_kernel(
         unknowns,
         torch.view_as_real(residual),
         error,
+        live.new_zeros(1, dtype=torch.long),
         cpu.paths.memory_for(residual, unknowns, max(observed.rx.size, observed.tx.size)),
     )
     gains = torch.complex(unknowns[:, 0], unknowns[:, 1])
