@@ -1,4 +1,4 @@
-"""How long a person waits for the whole command on ML-1M, and how near a round comes to the machine's peak."""
+"""How long a person waits for the whole command on ML-1M, and for one fit."""
 
 import os
 import subprocess
@@ -13,7 +13,6 @@ from unittest import mock
 import cmfrec
 import numpy as np
 import scipy.sparse
-import torch
 from common import data_file, publish, run, split_1m, timed
 from threadpoolctl import threadpool_limits
 
@@ -101,19 +100,8 @@ def learning(options: Namespace) -> None:
     model, ours = timed(kmtorch.fit, train, seed=options.seed, repeats=3)
     with threadpool_limits(1, "blas"):
         peer = timed(cmfrec.CMF(k=32, lambda_=15.0, niter=15, verbose=False).fit, matrix, repeats=3)[1]
-    square = torch.randn(2048, 2048)
-    peak = 2 * len(square) ** 3 / timed(torch.mm, square, square, repeats=7)[1]
-
-    # Each rating enters two Gram matrices, each a triangle and a row of moments. Each row is then factored and solved.
-    dim = 24
-    flops = 2 * len(train) * dim * (dim + 3) + (train.n_users + train.n_items) * (dim**3 / 3 + 3 * dim**2)
-    rounds = [
-        sum(value for name, value in each.items() if name.startswith("seconds")) for each in model.info["history"]
-    ]
-    each = float(np.median(rounds))
-    header = "RMSE", "Fit, s", "cmfrec, s", "Ratio", "A round, ms", "Its GFLOP/s", "A large matrix product's", "Share"
-    speeds = flops / each / 1e9, peak / 1e9, f"{flops / each / peak:.0%}"
-    row = kmtorch.evaluate(model, test)["rmse"], ours, peer, ours / peer, 1e3 * each, *speeds
+    header = "RMSE", "Fit, s", "cmfrec, s", "Ratio"
+    row = kmtorch.evaluate(model, test)["rmse"], ours, peer, ours / peer
     publish(options, "learning", Table("The default model on ML-1M", header, [row]))
 
 

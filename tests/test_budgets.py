@@ -5,11 +5,9 @@ budgets.json holds both, at about a fifth above what was counted. Run this file 
 
 import json
 import math
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from counting import Counting
@@ -18,15 +16,16 @@ from oracles import least_squares_problems
 from kmtorch.campaigns import Method
 from kmtorch.campaigns.scenarios import SCENARIOS
 from kmtorch.campaigns.scenarios.replay import Recorded, Replay
+from kmtorch.cli import workloads
 from kmtorch.core.streams import Streams
 from kmtorch.kolmogorov.learning.observations import Observations
-from kmtorch.ratings import planted_ratings
 from kmtorch.solvers import bqp, memory_budget, simplex, torch_only
 from kmtorch.training.recipe import Recipe
 from kmtorch.training.table import MODELS
 
 pytestmark = pytest.mark.slow
 
+CPU = torch.device("cpu")
 FILE = Path(__file__).with_name("budgets.json")
 # These would take minutes to count in full, and their work is in proportion.
 SHORT_MODELS = {"paper": 2, "sasrec": 1}
@@ -35,8 +34,7 @@ SHORT_METHODS = {"subgradient": {"iterations": 300}, "lpa_sd": {"max_iterations"
 
 
 def started(name):
-    ratings = planted_ratings(users=150, items=80).ratings
-    ratings = replace(ratings, timestamps=np.random.default_rng(0).permutation(len(ratings)) * 1.0)
+    ratings = small_ratings()
     learner = Recipe.build(name, {}, None, 0).learner()
     epochs = SHORT_MODELS.get(name, learner.default_epochs)
     learner.initialise(Observations(ratings, learner.scale_for(ratings)), epochs)
@@ -73,16 +71,44 @@ WORK = {
 }
 
 
+def small_ratings():
+    return workloads.timed_ratings(users=150, items=80)
+
+
+def with_features(name):
+    return workloads.fitting_with_features(small_ratings(), name, CPU)
+
+
+# What has to be prepared, outside the count.
+PREPARED = {
+    **{f"model {name} with features": partial(with_features, name) for name in workloads.MAIN_MODELS},
+    **{
+        f"update {name}": lambda name=name: workloads.updating(small_ratings(), name, CPU)
+        for name in workloads.MAIN_MODELS
+    },
+    **{
+        f"{name} {each}": partial(workloads.simulating, SCENARIOS[name](), each, 2, CPU)
+        for name, methods in workloads.METHODS.items()
+        for each in methods
+    },
+    "learn a prior": partial(workloads.learning, SCENARIOS["pilots"](), CPU),
+}
+
+
+def work_for(name):
+    return WORK[name] if name in WORK else PREPARED[name]()
+
+
 def counted(work):
     with torch_only(), memory_budget(3000), Counting() as counting:
         work()
     return counting
 
 
-@pytest.mark.parametrize("name", WORK)
+@pytest.mark.parametrize("name", [*WORK, *PREPARED])
 def test_the_budget_holds(name):
     operations, host_reads = json.loads(FILE.read_text())[name]
-    counts = counted(WORK[name])
+    counts = counted(work_for(name))
     assert counts.operations <= operations and counts.host_reads <= host_reads
 
 
@@ -94,7 +120,7 @@ def test_no_round_draws_random_numbers_on_the_host(name):
 
 if __name__ == "__main__":
     lines = []
-    for name, work in WORK.items():
-        counts = counted(work)
+    for name in [*WORK, *PREPARED]:
+        counts = counted(work_for(name))
         lines.append(f'"{name}": [{math.ceil(1.2 * counts.operations)}, {math.ceil(1.2 * counts.host_reads) + 2}]')
     FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -48,7 +48,7 @@ def _solvers(dtype: torch.dtype) -> None:
 
 def _wireless(dtype: torch.dtype) -> None:
     from kmtorch.campaigns.scenario import Method
-    from kmtorch.campaigns.scenarios import Alignment, Completion, Multicast, PhaseRetrieval
+    from kmtorch.campaigns.scenarios import Alignment, Completion, Multicast, PhaseRetrieval, Pilots
     from kmtorch.core.streams import Streams
 
     streams = Streams(0, torch.arange(2), dtype)
@@ -58,6 +58,8 @@ def _wireless(dtype: torch.dtype) -> None:
     retrieval.run(retrieval.draw(streams), Method("2ace", {"max_iterations": 5}))
     completion = Completion(n_tx=8, n_rx=8, tx_chains=2, steps=2)
     completion.run(completion.draw(streams), Method("omp"))
+    pilots = Pilots(n_tx=4, n_rx=4, pilots=12, subcarriers=4)
+    pilots.run(pilots.draw(streams), Method("auto"))
     multicast = Multicast(antennas=2, users=3)
     multicast.run(multicast.draw(streams), Method("lpa_sd"))
 

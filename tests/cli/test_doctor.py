@@ -25,5 +25,6 @@ def test_the_benchmark_times_each_model_and_scenario_on_each_backend(capsys, mon
     table = capsys.readouterr().out.partition("### Benchmark")[2]
     header, _, *rows = (line.strip("| ").split(" | ") for line in table.splitlines() if line.startswith("|"))
     assert header[:3] == ["Work", "CPU, Numba", "CPU, torch"]
-    assert len(rows) == len(benchmark.MODELS) + len(SCENARIOS)
+    labels = {row[0].partition(",")[0].replace("\\", "") for row in rows}
+    assert labels >= {f"{name} auto" for name in SCENARIOS} | {"fit sequential", "update ranking", "pilots mixture"}
     assert all(float(cell.replace(",", "")) > 0 for row in rows for cell in row[1:])

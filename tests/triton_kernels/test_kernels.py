@@ -132,7 +132,7 @@ def test_products_of_rows_with_empty_ones():
 @pytest.mark.parametrize(
     ("settings", "kernels"),
     [
-        ({"factors": 3, "tastes": 3}, {"_whole_rows", "_box_descent"}),
+        ({"factors": 3, "tastes": 3}, {"_whole_rows", "_shared_steps"}),
         ({"dim": 3}, {"_whole_rows", "_box_descent", "_active_set", "_best_corners"}),
         ({"model": "ranking", "tastes": 2}, {"_whole_rows", "_box_descent", "_visit_terms"}),
         ({"model": "mf", "dim": 2}, {"_whole_rows", "_gaussian_draws"}),

@@ -26,7 +26,7 @@ from kmtorch.wireless.learned.prior import Prior
 
 FOLDER = "learned"
 # The built-in methods that learn a prior from the training draws, and the method that is then given it.
-_WITH_PRIOR = {"mixture": "mixture", "sample_lmmse": "sample_lmmse", "learned_auto": "auto"}
+WITH_PRIOR = {"mixture": "mixture", "sample_lmmse": "sample_lmmse", "learned_auto": "auto"}
 
 
 @contextmanager
@@ -47,7 +47,7 @@ def _is_trainable(target: Any) -> bool:
 
 
 def _learns_prior(method: Method) -> bool:
-    return isinstance(method.target, str) and method.target in _WITH_PRIOR and "prior" not in method.options
+    return isinstance(method.target, str) and method.target in WITH_PRIOR and "prior" not in method.options
 
 
 def _built(method: Method, seed: int, trains: bool) -> Method:
@@ -65,7 +65,7 @@ def _built(method: Method, seed: int, trains: bool) -> Method:
         raise InputError("per_trial needs an instance of a class that has fit, and not the class.")
     if isinstance(target, str) and "prior" in options:
         prior = Prior.load(options["prior"]) if isinstance(options["prior"], str | Path) else options["prior"]
-        return Method(_WITH_PRIOR.get(target, target), options | {"prior": prior})
+        return Method(WITH_PRIOR.get(target, target), options | {"prior": prior})
     return method
 
 
@@ -139,7 +139,7 @@ class Learners:
         method = self.methods[label]
         if isinstance(method.target, str):
             prior = self._prior(point, self._stored("prior", point, has_trials), like, ranks)
-            return Method(_WITH_PRIOR[method.target], {**method.options, "prior": prior})
+            return Method(WITH_PRIOR[method.target], {**method.options, "prior": prior})
         if isinstance(method.target, Module):
             name = f"{list(self.methods).index(label)}-{re.sub(r'[^A-Za-z0-9_]+', '_', label)[:40]}"
             self._network(label, point, self._stored(name, point, has_trials), like, ranks)

@@ -111,7 +111,7 @@ class Pilots(Mimo[Sounded, Any]):
         """Of the links, with their time steps."""
         return draws_of(self.stored(), wideband=True)
 
-    def _wideband(self, streams: Streams) -> Tensor:
+    def wideband(self, streams: Streams) -> Tensor:
         """H (B, Nr, Nt, K), without the elements' errors."""
         stored, carrier = self.stored(), self.carrier if self.squint else None
         if isinstance(stored, Traces):
@@ -136,7 +136,7 @@ class Pilots(Mimo[Sounded, Any]):
         """A channel for each stream, and its pilots."""
         rx_errors, tx_errors = self.errors(streams)
         channel = (
-            self._wideband(streams.branch("channel")) * (rx_errors[:, :, None] * tx_errors.conj()[:, None])[..., None]
+            self.wideband(streams.branch("channel")) * (rx_errors[:, :, None] * tx_errors.conj()[:, None])[..., None]
         )
         shared = Streams.shared(streams.seed, channel).branch("pilots")
         precoders = random_beams(shared, self.pilots, self.tx.size)[0]
