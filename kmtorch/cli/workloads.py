@@ -35,7 +35,7 @@ _CATEGORIES = 20
 def timed_ratings(**sizes: Any) -> Ratings:
     """Synthetic ratings, in a random order of time."""
     ratings = planted_ratings(**sizes).ratings
-    return replace(ratings, timestamps=np.random.default_rng(0).permutation(len(ratings)) * 1.0)
+    return replace(ratings, timestamps=np.random.default_rng(0).permutation(len(ratings)).astype(np.float64))
 
 
 def fitting(ratings: Ratings, model: str, device: torch.device, **settings: Any) -> Call:

@@ -1,7 +1,7 @@
 """The choice of Triton kernels. The CPU stands in for a GPU, and a plain function for the box kernel."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import pytest
@@ -12,7 +12,7 @@ from kmtorch.cli.commands import doctor
 from kmtorch.core.ranks import Ranks
 from kmtorch.kernels import self_check, verdicts
 from kmtorch.kernels.samples import Sample
-from kmtorch.solvers import box, solve_bqp
+from kmtorch.solvers import box, solve_bqp, sparse_products
 
 CPU = torch.device("cpu")
 
@@ -29,7 +29,7 @@ class Kernel:
         self.calls += 1
         if self.failure:
             raise self.failure
-        x.copy_(box._accelerated_steps(S, v[:, None], x[:, None], hardness, steps)[:, 0])
+        x.copy_(box.boxed_steps(*box._gradient_step(S, v[:, None], hardness), x[:, None], steps)[:, 0])
         if x.shape[1] >= self.wrong_from:
             x += self.error
 
@@ -93,7 +93,7 @@ def test_any_other_gets_one_warning_and_the_torch_path(kernel, flaw, words):
     used, [warning] = use(kernel)
     assert not used and f"box descent {words}" in warning
     start_another_process(kernel)
-    assert use(kernel) == (False, [warning]) and kernel.calls == 0
+    assert use(kernel) == (False, [warning]) and kernel.calls == ("failure" in flaw)
 
 
 def test_asking_for_triton_waives_speed_but_not_correctness(kernel):
@@ -105,8 +105,17 @@ def test_asking_for_triton_waives_speed_but_not_correctness(kernel):
         assert not use(kernel)[0]
 
 
-def test_a_lack_of_memory_is_not_remembered(kernel):
-    kernel.failure = torch.OutOfMemoryError()
+def test_deterministic_algorithms_refuse_an_atomic_kernel(kernel, monkeypatch):
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    assert use(kernel) == (True, [])
+    monkeypatch.setattr(box, "KERNEL", replace(box.KERNEL, is_atomic=True))
+    assert use(kernel) == (False, [])
+    assert sparse_products.KERNEL.is_atomic
+
+
+@pytest.mark.parametrize("failure", [torch.OutOfMemoryError(), RuntimeError("Failed to find C compiler.")])
+def test_a_fault_of_the_machine_is_not_remembered(kernel, failure):
+    kernel.failure = failure
     assert not use(kernel)[0]
     start_another_process(kernel)
     kernel.failure = None

@@ -17,10 +17,10 @@ from kmtorch.core.backend import has_triton
 from kmtorch.kernels import gpu, self_check
 from kmtorch.kernels.gpu import long_rows
 from kmtorch.kernels.samples import Sample
-from kmtorch.solvers import box, solve_bqp, solve_simplex_qp
+from kmtorch.solvers import box, memory_budget, solve_bqp, solve_simplex_qp
 from kmtorch.solvers.candidates import CANDIDATES
 from kmtorch.solvers.sparse import SparseRows
-from kmtorch.solvers.sparse_products import add_row_products
+from kmtorch.solvers.sparse_products import add_row_products, normal_product
 from kmtorch.solvers.statistics import row_draws, row_statistics
 
 CPU = torch.device("cpu")
@@ -160,3 +160,13 @@ def test_the_doctor_runs_the_check_in_the_interpreter(monkeypatch, capsys):
     monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
     assert main(["doctor"]) == 0
     assert "| cpu | box descent | Triton's interpreter | agrees with torch |" in capsys.readouterr().out
+
+
+def test_one_dense_block_serves_many_chunks_of_the_normal_product(launched):
+    rng = np.random.default_rng(0)
+    X, W = (torch.tensor(rng.random(shape) * (rng.random(shape) < 0.3)).float() for shape in ((7, 20), (20, 20)))
+    data, matrix = (SparseRows.from_entries(*each.nonzero().int().T, each[each > 0], len(each)) for each in (X, W))
+    with kmtorch.backend("triton"), memory_budget(3 * 20 * 4 / 2**20):
+        found = normal_product(data, torch.arange(7.0), matrix, 20)
+    torch.testing.assert_close(found, (X.T @ (torch.arange(7.0)[:, None] * X) @ W)[W > 0])
+    assert len(launched) == 3 * 3

@@ -60,12 +60,13 @@ def _room(rows: int, columns: int) -> int:
     return 2 * _width(columns) * (rows + LANES)
 
 
-def scratch(shapes: list[tuple[int, int]], like: Tensor) -> Tensor:
-    """For each thread, room for matrices of these shapes.
+def scratch(shapes: list[tuple[int, int]], like: Tensor, threads: int | None = None) -> Tensor:
+    """For each thread, or at most so many, room for matrices of these shapes.
 
     The caller allocates it. What a worker thread frees goes back to the system, and is slow to touch again.
     """
-    return like.new_zeros(torch.get_num_threads(), sum(_room(*shape) for shape in shapes))
+    available = torch.get_num_threads()
+    return like.new_zeros(min(threads or available, available), sum(_room(*shape) for shape in shapes))
 
 
 @inner

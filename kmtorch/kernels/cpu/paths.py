@@ -266,7 +266,7 @@ def memory_for(samples: Tensor, unknowns: Tensor, elements: int) -> Tensor:
     terms, size = (kinds - 1) * slots, kinds * slots
     factors = 5 * [(max(rows, columns, elements), terms)]
     products = [(slots, columns), (terms, terms), (terms, terms), (size, size + 1), (1, max(size + 1, columns))]
-    return scratch([*factors, *products, *3 * [(kinds, slots)], *4 * [(rows, columns)]], unknowns)
+    return scratch([*factors, *products, *3 * [(kinds, slots)], *4 * [(rows, columns)]], unknowns, len(samples))
 
 
 @inner
@@ -319,6 +319,8 @@ def refine(
     A path loses its gain if its energy is under ``faded`` times one sample's error. The threads take
     members as they come free, and count them in ``taken`` (1,), from 0.
     """
+    if thread >= len(memory):
+        return
     rows, columns = samples.shape[1:3]
     kinds, slots = unknowns.shape[1:]
     arena = arena_of(memory, thread)
