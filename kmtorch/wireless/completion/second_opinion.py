@@ -35,7 +35,8 @@ _BURDEN = (4.0, 0.5)
 _SURELY_PATHS = 0.99
 _ONLY_NOISE = 1.3  # their cross-validated error is under so many times the noise,
 _PRECISE = 0.02  # their variance is under this share of the samples' power,
-_NO_ERRORS = 0.1  # and element errors would move them by less than this share of their variance.
+_NO_ERRORS = 0.1  # and element errors would move them by less than this share of their variance,
+_BY_CHANCE = 8  # or by less than the noise of so many samples, spread over them all.
 
 
 class Opinion(NamedTuple):
@@ -63,7 +64,8 @@ def settled(problem: Problem, opinion: Opinion) -> tuple[Tensor, State]:
     elements = fit_elements(channel, members.samples, members.mask, members.noise_var, ideal_elements(channel))
     moved = energy(with_errors(channel, elements) - channel, 1, 2) / channel[0].numel()
     by_paths = found["priors"][:, [PRIORS.index("paths"), PRIORS.index("near_field")]].sum(1)
-    is_settled = (by_paths > _SURELY_PATHS) & (variance < _PRECISE) & (moved < _NO_ERRORS * variance)
+    harmless = (_NO_ERRORS * variance).maximum(_BY_CHANCE * members.noise_var / members.count)
+    is_settled = (by_paths > _SURELY_PATHS) & (variance < _PRECISE) & (moved < harmless)
     is_settled &= _left_out_error(members, found) < _ONLY_NOISE * members.noise_var
     return is_settled, {
         "channel": channel,

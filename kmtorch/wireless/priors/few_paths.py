@@ -21,11 +21,12 @@ from kmtorch.wireless.priors.peaks import PeakFinder
 from kmtorch.wireless.priors.waves import Waves
 
 # Chosen on the channels of experiments/hard_channels.py, with another seed. Costs are in nats.
-MOST_PATHS = 48
+MOST_PATHS = 48  # In a wide band. With 64, CDL-C gains about 1 dB, and takes half as long again.
+_MOST_ON_ONE_SUBCARRIER = 64
 _MOST_FITTED = 2 / 3
 _FURTHER_COST = 1.5  # Of each path after the first. Without it, one channel in ten gets a path of noise.
 _REST_COST = 3  # Of a diffuse rest beside the paths.
-_SINGLY = (3, 2000)  # The first paths are added singly: so many, plus this over the number of samples.
+_SINGLY = (1, 2000)  # The first paths are added singly: so many, plus this over the number of samples.
 # Later, beside the best match, others are added at once unless they correlate so much with a better one,
 _ALIKE = 0.15
 _SIDELOBE = 0.15  # or have less than this share of the best one's energy,
@@ -132,6 +133,7 @@ def nomp(observed: Observed, false_alarms: float, max_paths: int) -> tuple[Tenso
 def few_paths(observed: Observed, finder: PeakFinder, rival: Tensor) -> tuple[Posterior, Paths]:
     """The likeliest paths, and a diffuse rest. The search ends early if it cannot reach the ``rival`` evidence (B,)."""
     waves = finder.waves
+    most = MOST_PATHS if waves.wide else _MOST_ON_ONE_SUBCARRIER
 
     def add_path(state: _Pursuit, _: int) -> tuple[_Pursuit, Tensor]:
         observed = state.observed
@@ -144,12 +146,10 @@ def few_paths(observed: Observed, finder: PeakFinder, rival: Tensor) -> tuple[Po
         fall = (state.paths.error - paths.error).clamp_min(1e-30)
         explained = (fall < (finder.log_cells + waves.size) * observed.noise_var) & (score < following.score)
         hopeless = _hope(observed, finder, paths, fall) < state.rival - _HOPELESS
-        is_full = (crowding(observed, waves, paths) > _MOST_FITTED) | (paths.live.sum(1) >= MOST_PATHS)
+        is_full = (crowding(observed, waves, paths) > _MOST_FITTED) | (paths.live.sum(1) >= most)
         return following, explained | hopeless | is_full | ~(score > following.score - _PATIENCE)
 
-    paths, _ = converge(
-        add_path, _start(observed, finder, rival), MOST_PATHS, outcome=lambda last: last.best, check_every=1
-    )
+    paths, _ = converge(add_path, _start(observed, finder, rival), most, outcome=lambda last: last.best, check_every=1)
     level = _level(observed, waves, paths)
     noise = observed.noise_var if observed.noise_is_known else level.to(observed.noise_var)
     left = replace(observed, samples=paths.residual, noise_var=noise, noise_is_known=True)

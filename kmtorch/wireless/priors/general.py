@@ -13,6 +13,7 @@ from kmtorch.wireless.priors.kronecker import learned_spectra
 from kmtorch.wireless.priors.newton import Paths
 from kmtorch.wireless.priors.observed import Observed, Posterior, averaged
 from kmtorch.wireless.priors.peaks import PeakFinder
+from kmtorch.wireless.priors.sensing import Entries
 from kmtorch.wireless.priors.site import by_site
 from kmtorch.wireless.priors.waves import Waves, is_large
 
@@ -39,6 +40,9 @@ _PROMISING_SAMPLES = 6
 _STRONG = 1000
 _CLOSE = 3
 _CHANCE = 3
+# Among entries, curvature is also dropped if it adds less than this share,
+_SLIGHT_SHARE = 0.5
+_CLEARLY_LEFT = (12, 0.01)  # and leaves a path beside it of so many samples' error, plus this share of its energy.
 
 
 def posteriors(observed: Observed, spectra: bool = True) -> dict[str, Posterior]:
@@ -82,7 +86,12 @@ def _general(observed: Observed, spectra: bool) -> dict[str, Posterior]:
         error = strongest_path(observed, plane).error
         margin = _PROMISING_SHARE * (observed.energy - error) + _PROMISING_SAMPLES * error / observed.count
         for name, finder in kinds.items():
-            rows = (~are_plane & (strongest_path(observed, finder).error < error - margin)).nonzero()[:, 0]
+            strongest = strongest_path(observed, finder)
+            is_promising = ~are_plane & (strongest.error < error - margin)
+            if name == "near_field" and isinstance(observed.sensing, Entries):
+                is_slight = error - strongest.error < _SLIGHT_SHARE * (observed.energy - error)
+                is_promising &= ~(is_slight & _is_a_cluster(observed, plane.waves, paths, finder.waves, strongest))
+            rows = is_promising.nonzero()[:, 0]
             if len(rows):
                 add(name, few_paths(observed.select(rows), finder, rival()[rows])[0].among(rows, posterior))
     return found
@@ -131,12 +140,27 @@ def _gain_by_delays(rest: Observed) -> Tensor:
 
 def _are_surely_plane(observed: Observed, waves: Waves, paths: Paths) -> Tensor:
     """For each member (B,). A strong wave that is curved or squints would leave a rest, or split into close paths."""
-    directions = paths.parameters[..., : waves.rx.size + waves.tx.size]
-    is_close = ((directions[:, :, None] - directions[:, None]).abs() < _CLOSE).all(3)
-    is_split = (is_close & paths.live[:, :, None] & paths.live[:, None]).sum((1, 2)) > paths.live.sum(1)
+    is_split = _are_close(waves, paths, waves, paths).sum((1, 2)) > paths.live.sum(1)
     is_strong = (energy(paths.gains) > (_STRONG * observed.noise_var / observed.count)[:, None]).any(1)
-    leaves_noise = paths.error < observed.noise_var * (observed.count + _CHANCE * observed.count**0.5)
-    return is_strong & leaves_noise & ~is_split
+    return is_strong & _leave_noise(observed, paths) & ~is_split
+
+
+def _is_a_cluster(observed: Observed, plane: Waves, paths: Paths, curved: Waves, strongest: Paths) -> Tensor:
+    """For each member (B,): plane ``paths`` explain all, and the ``strongest`` curved wave leaves some beside it."""
+    terms = plane.terms(observed.sensing, paths.parameters)
+    left = energy(terms.overlaps(strongest.residual)) * _are_close(curved, strongest, plane, paths)[:, 0]
+    level = _CLEARLY_LEFT[0] * strongest.error / observed.count + _CLEARLY_LEFT[1] * (observed.energy - strongest.error)
+    return _leave_noise(observed, paths) & (left > (level * observed.count)[:, None]).any(1)
+
+
+def _leave_noise(observed: Observed, paths: Paths) -> Tensor:
+    return paths.error < observed.noise_var * (observed.count + _CHANCE * observed.count**0.5)
+
+
+def _are_close(waves: Waves, paths: Paths, other_waves: Waves, others: Paths) -> Tensor:
+    """Which live paths of the first set lie near which of the second: (B, L, L')."""
+    apart = waves.directions(paths.parameters)[:, :, None] - other_waves.directions(others.parameters)[:, None]
+    return (apart.abs() < _CLOSE).all(3) & paths.live[:, :, None] & others.live[:, None]
 
 
 def _other_waves(observed: Observed, are_plane: Tensor) -> dict[str, PeakFinder]:

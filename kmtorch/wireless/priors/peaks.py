@@ -14,7 +14,8 @@ from kmtorch.wireless.priors.waves import MOST_SQUINT, Front, Waves
 # Chosen on simulated channels.
 _DELAYS_SEARCHED = 12  # Directions are searched at so many of the strongest delays.
 _DEPARTURES = 6
-_DIRECTIONS_SEARCHED = 4  # Curvatures are searched for so many of the other array's best directions.
+_DIRECTIONS_SEARCHED = 4  # Curvatures are searched for so many of the other array's best directions,
+_DIRECTIONS_FOR_ENTRIES = 2  # or so many if entries are sampled, which hears all directions evenly.
 _UNSOUNDED = 0.05  # Times the mean, it is added to each direction's energy, so that none wins by being unsounded.
 
 
@@ -104,7 +105,8 @@ class PeakFinder:
         side, other = self._curved_side, 1 - self._curved_side
         # A spherical wave spreads over many plane ones, so their squared powers are summed.
         promise = peaks.squares.amax(1)
-        directions = promise.topk(min(_DIRECTIONS_SEARCHED, promise.shape[1])).indices
+        count = _DIRECTIONS_FOR_ENTRIES if isinstance(observed.sensing, Entries) else _DIRECTIONS_SEARCHED
+        directions = promise.topk(min(count, promise.shape[1])).indices
         atoms = [self._atoms[other][directions], self._ring_atoms[None]]
         weights = _weights(observed.sensing, *atoms) if side else _weights(observed.sensing, *atoms[::-1]).mT
         direction, ring = self._best_ring(atoms[0][:, None] @ matrices.mH, weights)

@@ -220,6 +220,11 @@ class Waves:
         """The number of a path's parameters."""
         return self.rx.size + self.tx.size + self.wide
 
+    def directions(self, parameters: Tensor) -> Tensor:
+        """Those of the ``parameters`` (..., size) that are directions, in beamwidths."""
+        rx, tx = parameters[..., : len(self.rx.lengths)], parameters[..., self.rx.size :][..., : len(self.tx.lengths)]
+        return torch.cat([rx, tx], -1)
+
     def _factors(self, parameters: Tensor, derivatives: bool) -> tuple[Tensor, Tensor, Tensor]:
         rx, tx, delay = parameters.tensor_split([self.rx.size, self.rx.size + self.tx.size], 2)
         tones = self.band.tones(delay.sum(2))
