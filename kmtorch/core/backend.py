@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kmtorch.core.crowding import notice_crowding
 from kmtorch.core.errors import InputError, unknown
 
 BACKENDS = ("auto", "torch", "triton")
@@ -98,6 +99,7 @@ def run_kernel(kernel: Callable[..., None], *arguments: Any, alone: bool = False
 
     Tensors are passed as views, so those that the kernel writes must be contiguous.
     """
+    notice_crowding()
     arrays = [a.detach().contiguous().numpy() if isinstance(a, Tensor) else a for a in arguments]
     threads = torch.get_num_threads()
     kernel(1 if alone else threads, *arrays)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.core import records
+from kmtorch.core.crowding import notice_crowding
 from kmtorch.core.memory import budget, out_of_memory
 
 # Named tensors with the batch first: the inputs of a chunk, and what a method returns.
@@ -27,6 +28,7 @@ def chunks(count: int, bytes_each: int, device: torch.device, smallest: int | No
 def halving(work: Callable[[slice], T], pieces: Iterable[slice]) -> Iterator[tuple[slice, T]]:
     """Each piece with its ``work``. A piece for which memory runs out is done as two halves."""
     for piece in pieces:
+        notice_crowding()
         try:
             done = [(piece, work(piece))]
         except (RuntimeError, MemoryError) as error:
@@ -85,6 +87,7 @@ def converge(
     done = torch.zeros_like(members, dtype=torch.bool) if done is None else done
     finished: list[_Finished[T]] = []
     for index in range(max_iterations):
+        notice_crowding()
         if index % check_every == 0:
             running = len(done) - int(done.sum())
             if running == 0:
