@@ -59,4 +59,4 @@ def take_steps(matrix: Tensor, shifts: Tensor, weights: Tensor, boxed: bool, poi
     buffers = torch.stack([first, first])
     tensors = matrix.contiguous(), shifts.contiguous(), weights, points, buffers
     programs = triton.cdiv(len(points), _ROWS.value)
-    launch(_shared_steps, programs, *tensors, len(weights), *points.shape, BOXED=boxed, warps=4)
+    launch(_shared_steps, programs, *tensors, len(weights), *points.shape, BOXED=boxed, warps=8)
