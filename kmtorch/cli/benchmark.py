@@ -57,7 +57,7 @@ def benchmark(gpus: list[torch.device]) -> Table:
 def _time(row: Row, device: torch.device, name: str) -> float:
     with backend(name), warnings.catch_warnings(action="ignore"):  # The data are made up, and so are their faults.
         call = row.prepare(device)
-        if (device.type, name) != ("cpu", "torch"):
+        if (device.type, name) != ("cpu", "torch"):  # The one path that has no kernels to load.
             call()
         return seconds_of(call, device) * row.units(device)
 

@@ -41,7 +41,9 @@ def _rules(dtype: torch.dtype) -> None:
 
 def _solvers(dtype: torch.dtype) -> None:
     from kmtorch.solvers import solve_bqp
+    from kmtorch.solvers.noise import FEWEST_FOR_KERNEL, normals
 
+    normals(0, [(FEWEST_FOR_KERNEL,)], torch.zeros((), dtype=dtype))
     for method in ("exhaustive", "local_search", "sdr"):
         solve_bqp(torch.eye(4, dtype=dtype)[None] + 1, torch.ones(1, 4, dtype=dtype), method)
 

@@ -24,8 +24,10 @@ def gaussian_draw(precision: Tensor, information: Tensor, noise: Tensor) -> tupl
         return gpu.gaussian.means_and_draws(precision, information, noise)
     factor = torch.linalg.cholesky_ex(precision).L
     half = torch.linalg.solve_triangular(factor, information[..., None], upper=False)
-    both = torch.linalg.solve_triangular(factor.mT, torch.cat([half, half + noise[..., None]], 2), upper=True)
-    return both[..., 0], both[..., 1]
+    # Apart, since LAPACK takes twice as long for two right sides together.
+    mean = torch.linalg.solve_triangular(factor.mT, half, upper=True)
+    draw = torch.linalg.solve_triangular(factor.mT, half + noise[..., None], upper=True)
+    return mean[..., 0], draw[..., 0]
 
 
 def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -10,6 +10,8 @@ from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.streams import BITS, FIRST, GOLDEN, SECOND, mixed
 from kmtorch.kernels import cpu
 
+FEWEST_FOR_KERNEL = 250_000  # With fewer numbers, a fit saves less time than the kernel takes to compile.
+
 
 def normals(seed: int, shapes: Sequence[tuple[int, ...]], like: Tensor) -> list[Tensor]:
     """Standard normal tensors of these ``shapes``, made in one pass on the device of ``like``, and in its dtype.
@@ -19,7 +21,7 @@ def normals(seed: int, shapes: Sequence[tuple[int, ...]], like: Tensor) -> list[
     sizes = [math.prod(shape) for shape in shapes]
     total = sum(sizes)
     first = (seed - 2**31) * 2**31  # Two seeds share no counter in their first 2^32 numbers.
-    if use_kernels(like):
+    if use_kernels(like) and total >= FEWEST_FOR_KERNEL:
         numbers = like.new_empty(-(-total // cpu.normals.BLOCK), cpu.normals.BLOCK, dtype=torch.float32)
         run_kernel(cpu.normals.fill, first, (GOLDEN, FIRST, SECOND), BITS, numbers)
     else:

@@ -12,8 +12,8 @@ from kmtorch.kernels.cpu.threads import Kernel
 
 # A row that touches fewer than this share of the accumulator visits its own entries again, and else all places.
 _SPARSE_SHARE = 0.1
-_AHEAD = 2  # Entries.
-_LINE = 16
+_AHEAD = 2  # So many entries ahead, the rows of the right matrix are asked for.
+_LINE = 16  # The numbers in a cache line.
 _LINES_ASKED = 5
 
 
@@ -35,7 +35,9 @@ def _accumulate(left: Any, row: int, right: Any, total: Any) -> int:
         _ask_for(places, starts[coming], starts[coming + 1])
         _ask_for(amounts, starts[coming], starts[coming + 1])
         middle, weight = columns[entry], values[entry]
-        k, stop = starts[middle], starts[middle + 1] if weight != 0 else starts[middle]
+        if weight == 0:
+            continue
+        k, stop = starts[middle], starts[middle + 1]
         visited += stop - k
         while k + 4 <= stop:
             place, amount = at(places, k), at(amounts, k)
@@ -81,7 +83,7 @@ def _strongest(first: int, step: int, left: Any, rows: Any, right: Any, scales: 
     width, count = len(scales), best.shape[1]
     memory = np.zeros(width, scales.dtype)
     total, scale = at(memory, 0), at(scales, 0)
-    pointers, columns, _ = _pointers(left)
+    pointers, columns, values = _pointers(left)
     starts, places, _ = _pointers(right)
     for k in range(first, len(rows), step):
         row, chosen, scores = rows[k], at(best, k * count), at(products, k * count)
@@ -90,6 +92,8 @@ def _strongest(first: int, step: int, left: Any, rows: Any, right: Any, scales: 
             total[row] = 0
         if visited < _SPARSE_SHARE * width:
             for entry in range(pointers[row], pointers[row + 1]):
+                if values[entry] == 0:
+                    continue
                 for place in range(starts[columns[entry]], starts[columns[entry] + 1]):
                     column = places[place]
                     score = total[column] * scale[column]
