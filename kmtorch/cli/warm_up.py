@@ -41,7 +41,7 @@ def _rules(dtype: torch.dtype) -> None:
 
 def _solvers(dtype: torch.dtype) -> None:
     from kmtorch.solvers import solve_bqp
-    from kmtorch.solvers.noise import FEWEST_FOR_KERNEL, normals
+    from kmtorch.solvers.gaussian import FEWEST_FOR_KERNEL, normals
 
     normals(0, [(FEWEST_FOR_KERNEL,)], torch.zeros((), dtype=dtype))
     for method in ("exhaustive", "local_search", "sdr"):

@@ -1,14 +1,18 @@
-"""Batches of Gaussians in information form, which is also how regularised least squares is solved."""
+"""Gaussian draws: standard ones, and batches in information form, which also solves regularised least squares."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from kmtorch.core.backend import run_kernel, use_kernels
+from kmtorch.core.streams import BITS, FIRST, GOLDEN, SECOND, mixed
 from kmtorch.kernels import cpu, gpu
 from kmtorch.kernels.samples import Sample
 from kmtorch.kernels.self_check import Candidate, use_triton
+
+FEWEST_FOR_KERNEL = 250_000  # With fewer numbers, a fit saves less time than the kernel takes to compile.
 
 
 def gaussian_draw(precision: Tensor, information: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,6 +37,27 @@ def gaussian_draw(precision: Tensor, information: Tensor, noise: Tensor) -> tupl
 def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
     """``matrix``^-1 ``vector`` for positive definite matrices (B, D, D) and vectors (B, D)."""
     return gaussian_draw(matrix, vector, torch.zeros_like(vector))[0]
+
+
+def normals(seed: int, shapes: Sequence[tuple[int, ...]], like: Tensor) -> list[Tensor]:
+    """Standard normal tensors of these ``shapes``, made in one pass on the device of ``like``, and in its dtype.
+
+    They depend on the ``seed``, which is below 2^32, and on the shapes alone.
+    """
+    sizes = [math.prod(shape) for shape in shapes]
+    total = sum(sizes)
+    first = (seed - 2**31) * 2**31  # Two seeds share no counter in their first 2^32 numbers.
+    if use_kernels(like) and total >= FEWEST_FOR_KERNEL:
+        numbers = like.new_empty(-(-total // cpu.normals.BLOCK), cpu.normals.BLOCK, dtype=torch.float32)
+        run_kernel(cpu.normals.fill, first, (GOLDEN, FIRST, SECOND), BITS, numbers)
+    else:
+        counters = torch.arange(first, first + (total + 1) // 2, device=like.device)
+        halves = mixed(counters.mul_(GOLDEN)).view(torch.int32)
+        cells = halves.bitwise_right_shift_(32 - BITS).float()
+        signed_unit = cells.add_(0.5).mul_(2.0 ** (1 - BITS))
+        numbers = signed_unit.erfinv_().mul_(math.sqrt(2))
+    parts = numbers.view(-1)[:total].to(like.dtype).split(sizes)
+    return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _case(sample: Sample) -> Callable[[], Tensor]:

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from kmtorch.kolmogorov.learning.hyperpriors import PriorSampler
-from kmtorch.solvers.noise import normals
+from kmtorch.solvers.gaussian import normals
 
 SINGLE, DOUBLE = torch.zeros(()), torch.zeros((), dtype=torch.float64)
 

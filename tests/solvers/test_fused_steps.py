@@ -6,7 +6,7 @@ import torch
 
 import kmtorch
 from kmtorch.solvers import decompositions
-from kmtorch.solvers.noise import normals
+from kmtorch.solvers.gaussian import normals
 from kmtorch.solvers.shared_steps import boxed_steps, relaxed_steps
 
 

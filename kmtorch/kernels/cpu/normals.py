@@ -1,4 +1,4 @@
-"""The numbers of ``solvers.noise``, in one pass.
+"""The numbers of ``solvers.gaussian.normals``, in one pass.
 
 The inverse error function is the single-precision one of Giles, "Approximating the erfinv Function".
 """

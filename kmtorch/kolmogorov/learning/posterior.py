@@ -29,7 +29,7 @@ from kmtorch.kolmogorov.learning.tastes import fit_tastes, tastes_for
 from kmtorch.kolmogorov.model import FactorModel, KolmogorovModel
 from kmtorch.ratings.ids import IdIndex
 from kmtorch.solvers.decompositions import qr
-from kmtorch.solvers.noise import normals
+from kmtorch.solvers.gaussian import normals
 
 SIDES = ("user", "item")
 
