@@ -8,7 +8,7 @@ from common import publish, run, timed
 
 import kmtorch
 from kmtorch.reports.tables import Table
-from kmtorch.solvers.shared_steps import relaxed_steps
+from kmtorch.solvers.shared.shared_steps import relaxed_steps
 
 _TRIALS = 1024
 

@@ -10,7 +10,7 @@ from kmtorch.core.tensors import times
 from kmtorch.kernels import cpu, gpu
 from kmtorch.kernels.samples import Sample
 from kmtorch.kernels.self_check import Candidate, use_triton
-from kmtorch.solvers.shared_steps import boxed_steps
+from kmtorch.solvers.shared.shared_steps import boxed_steps
 
 # A step moves every coordinate, but less far than a sweep does. With this many, the models fit a
 # validation part of ML-100K as well on either.

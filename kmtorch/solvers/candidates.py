@@ -1,7 +1,8 @@
 """All the Triton kernels that a GPU may use."""
 
-from kmtorch.solvers import box, gaussian, shared_steps, sparse, sparse_products, statistics
+from kmtorch.solvers import box, gaussian, sparse, sparse_products, statistics
 from kmtorch.solvers.bqp import exhaustive, local_search
+from kmtorch.solvers.shared import shared_steps
 from kmtorch.solvers.simplex import active_set
 
 CANDIDATES = (

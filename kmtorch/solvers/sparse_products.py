@@ -15,8 +15,8 @@ from kmtorch.core.memory import budget
 from kmtorch.kernels import cpu, gpu
 from kmtorch.kernels.samples import Sample
 from kmtorch.kernels.self_check import Candidate, use_triton
+from kmtorch.solvers.shared.term_sums import CELLS_PER_TERM, Entries, Part, add_to, fill_strongest, parts, runs, summed
 from kmtorch.solvers.sparse import SparseRows
-from kmtorch.solvers.term_sums import CELLS_PER_TERM, Entries, Part, add_to, fill_strongest, parts, runs, summed
 
 
 def _arrays(matrix: SparseRows) -> tuple[Tensor, Tensor, Tensor]:

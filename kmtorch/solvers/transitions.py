@@ -15,8 +15,8 @@ from torch.nn.functional import pad
 from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import halving
 from kmtorch.kernels import cpu
+from kmtorch.solvers.shared.term_sums import Entries, add_to, fill_strongest, runs
 from kmtorch.solvers.sparse import SparseRows
-from kmtorch.solvers.term_sums import Entries, add_to, fill_strongest, runs
 
 
 class Sequences(NamedTuple):

@@ -7,7 +7,7 @@ import torch
 import kmtorch
 from kmtorch.solvers import decompositions
 from kmtorch.solvers.gaussian import normals
-from kmtorch.solvers.shared_steps import boxed_steps, relaxed_steps
+from kmtorch.solvers.shared.shared_steps import boxed_steps, relaxed_steps
 
 
 @pytest.mark.parametrize(("batch", "dim"), [(1, 1), (5, 17), (49, 32), (100, 129)])

@@ -1,4 +1,4 @@
-"""All the steps of ``solvers.shared_steps``, on a few rows at a time, which stay in the cache."""
+"""All the steps of ``solvers.shared.shared_steps``, on a few rows at a time, which stay in the cache."""
 
 from typing import Any
 

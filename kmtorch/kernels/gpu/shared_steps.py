@@ -1,4 +1,4 @@
-"""All the steps of ``solvers.shared_steps`` in one launch, on a few rows for each program.
+"""All the steps of ``solvers.shared.shared_steps`` in one launch, on a few rows for each program.
 
 A whole row of 128 or 256 would not fit the registers, so a product is made of small tiles. The inputs of a step and of
 the next lie in two buffers, which change places.

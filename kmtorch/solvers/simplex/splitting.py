@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.tensors import eye_like
-from kmtorch.solvers.shared_steps import relaxed_steps
+from kmtorch.solvers.shared.shared_steps import relaxed_steps
 
 _PENALTY = 0.018  # Times the total curvature along the plane. Chosen on 12 to 128 tastes of MovieLens and Jester.
 _RELAXATION = 0.9  # At 1, an error along the simplex's normal would not decay.

@@ -1,0 +1,1 @@
+"""Inner loops that several solvers share."""
