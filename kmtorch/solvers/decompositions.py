@@ -42,8 +42,10 @@ def eigvalsh(matrix: Tensor) -> Tensor:
 @contextmanager
 def _threads_for(matrix: Tensor) -> Iterator[None]:
     threads = torch.get_num_threads()
-    if matrix.is_cpu and max(matrix.shape[-2:]) <= _LARGEST_ON_ONE_THREAD:
-        torch.set_num_threads(1)
+    if threads == 1 or not matrix.is_cpu or max(matrix.shape[-2:]) > _LARGEST_ON_ONE_THREAD:
+        yield
+        return
+    torch.set_num_threads(1)
     try:
         yield
     finally:

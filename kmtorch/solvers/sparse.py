@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -16,6 +15,7 @@ from kmtorch.kernels import cpu, gpu
 from kmtorch.kernels.gpu.long_rows import LongRows
 from kmtorch.kernels.samples import Sample
 from kmtorch.kernels.self_check import Candidate, use_triton
+from kmtorch.solvers.shared.ranges import expanded, runs
 from kmtorch.solvers.tiles import Tiles
 
 
@@ -61,9 +61,7 @@ class SparseRows:
     def places(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """For every entry of the given rows: its row's position in ``rows``, and its own place among all entries."""
         starts = self.pointers[rows]
-        lengths = self.pointers[rows + 1] - starts
-        owner = torch.repeat_interleave(lengths)
-        return owner, torch.arange(len(owner), device=rows.device) + (starts - lengths.cumsum(0) + lengths)[owner]
+        return expanded(starts, self.pointers[rows + 1] - starts)
 
     def entries(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """For every entry of the given rows: its row's position in ``rows``, and its column."""
@@ -164,10 +162,8 @@ class SparseRows:
 
     def pieces(self, device: torch.device, bytes_each: int = 16) -> Iterator[tuple[slice, "SparseRows"]]:
         """Runs of rows whose entries about fill the memory budget, each on the device."""
-        marks = [chunk.start for chunk in chunks(len(self.columns), bytes_each, device)][1:]
-        inner = torch.searchsorted(self.pointers, self.pointers.new_tensor(marks)).tolist() if marks else []
-        for first, last in pairwise(sorted({0, *inner, len(self)})):
-            yield slice(first, last), self.part(slice(first, last), device)
+        for rows in runs(self.pointers, len(self.columns), bytes_each, device):
+            yield rows, self.part(rows, device)
 
     def sums(self, table: Tensor, weights: Tensor | None = None, plain: bool = False) -> Tensor:
         """Each row's sum of ``table`` (columns, D) over its entries, times ``weights`` (N,) if given: (rows, D).

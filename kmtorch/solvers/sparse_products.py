@@ -15,7 +15,17 @@ from kmtorch.core.memory import budget
 from kmtorch.kernels import cpu, gpu
 from kmtorch.kernels.samples import Sample
 from kmtorch.kernels.self_check import Candidate, use_triton
-from kmtorch.solvers.shared.term_sums import CELLS_PER_TERM, Entries, Part, add_to, fill_strongest, parts, runs, summed
+from kmtorch.solvers.shared.ranges import expanded
+from kmtorch.solvers.shared.term_sums import (
+    CELLS_PER_TERM,
+    Entries,
+    Part,
+    add_to,
+    fill_strongest,
+    parts,
+    summed,
+    term_runs,
+)
 from kmtorch.solvers.sparse import SparseRows
 
 
@@ -40,12 +50,10 @@ def _places(left: SparseRows, rows: Tensor, right: SparseRows) -> Iterator[Entri
     lengths = (right.pointers[middles + 1] - right.pointers[middles]).mul_(weights != 0)
 
     def work(run: slice) -> Entries:
-        parents = torch.repeat_interleave(lengths[run])
-        shifts = right.pointers[middles[run]] - lengths[run].cumsum(0) + lengths[run]
-        places = torch.arange(len(parents), device=rows.device).add_(shifts[parents])
+        parents, places = expanded(right.pointers[middles[run]], lengths[run])
         return Entries(owners[run][parents], places, weights[run][parents])
 
-    return (terms for _, terms in halving(work, runs(lengths)))
+    return (terms for _, terms in halving(work, term_runs(lengths)))
 
 
 def _terms(left: SparseRows, right: SparseRows, rows: Tensor) -> Iterator[Entries]:

@@ -15,7 +15,8 @@ from torch.nn.functional import pad
 from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import halving
 from kmtorch.kernels import cpu
-from kmtorch.solvers.shared.term_sums import Entries, add_to, fill_strongest, runs
+from kmtorch.solvers.shared.ranges import expanded
+from kmtorch.solvers.shared.term_sums import Entries, add_to, fill_strongest, term_runs
 from kmtorch.solvers.sparse import SparseRows
 
 
@@ -98,10 +99,8 @@ def _terms(
     lengths = reach.last[events] - reach.first[events]
 
     def work(chunk: slice) -> Entries:
-        parents = torch.repeat_interleave(lengths[chunk])
-        offsets = reach.first[events[chunk]] - lengths[chunk].cumsum(0) + lengths[chunk]
+        parents, target = expanded(reach.first[events[chunk]], lengths[chunk])
         source = events[chunk][parents]
-        target = torch.arange(len(parents), device=items.device) + offsets[parents]
         start, stop = reach.start[source], reach.stop[source]
         gaps = (reach.start[target] + reach.stop[target] - start - stop).to(dtype) / 2
         directions = torch.full_like(gaps, window.backwards).masked_fill_(gaps > 0, 1)
@@ -109,4 +108,4 @@ def _terms(
         gaps = torch.where(gaps == 0, (stop - start + 1).to(gaps) / 3, gaps.abs())
         return Entries(owners[chunk][parents], items[target], directions * gaps**-window.decay)
 
-    return (found for _, found in halving(work, runs(lengths)))
+    return (found for _, found in halving(work, term_runs(lengths)))

@@ -1,8 +1,10 @@
 import pytest
 import torch
+from torch.torch_version import TorchVersion
 
 from kmtorch.campaigns.scenarios import SCENARIOS
 from kmtorch.cli import benchmark
+from kmtorch.cli.commands import doctor
 from kmtorch.cli.main import main
 
 
@@ -28,3 +30,10 @@ def test_the_benchmark_times_each_model_and_scenario_on_each_backend(capsys, mon
     labels = {row[0].partition(",")[0].replace("\\", "") for row in rows}
     assert labels >= {f"{name} auto" for name in SCENARIOS} | {"fit sequential", "update ranking", "pilots mixture"}
     assert all(float(cell.replace(",", "")) > 0 for row in rows for cell in row[1:])
+
+
+@pytest.mark.parametrize(("version", "is_named"), [("2.6.0", True), ("2.11.1+cu126", True), ("2.12.0", False)])
+def test_a_gpu_user_hears_of_a_torch_that_loops_over_matrices(version, is_named, monkeypatch):
+    monkeypatch.setattr(doctor, "_on_gpu", lambda device, choice: [])
+    monkeypatch.setattr(torch, "__version__", TorchVersion(version))
+    assert ("one at a time" in doctor._kernels([torch.device("cuda", 0)]).note) == is_named

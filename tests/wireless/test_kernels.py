@@ -36,12 +36,14 @@ def on_both(call):
         return found, call()
 
 
-@pytest.mark.parametrize("model", ["multipath", "clustered", "cdl_d"])
-@pytest.mark.parametrize("subcarriers", [1, 90])
-def test_sums_of_rays_follow_the_formula(model, subcarriers, backend):
+@pytest.mark.parametrize(
+    ("model", "own"), [("multipath", False), ("clustered", False), ("cdl_d", True), ("cdl_d", False)]
+)
+@pytest.mark.parametrize("subcarriers", [1, 150])
+def test_sums_of_rays_follow_the_formula(model, own, subcarriers, backend):
     rx, tx = Array((3, 2)), Array((19,))
     paths = MODELS[model](streams(3), rx, tx)
-    delays = streams(3).uniform(paths.gains.shape[1]) if paths.delays is None else paths.delays
+    delays = paths.delays if own else streams(3).uniform(paths.gains.shape[1])
     frequencies = torch.arange(1, 1 + subcarriers).double() / 7
     gains = paths.gains[..., None] * torch.exp(-2j * np.pi * delays[..., None] * frequencies)
     expected = torch.einsum(
@@ -120,7 +122,6 @@ def test_a_simulated_link_is_sounded_as_any_other(n_rx, n_tx):
 
 @pytest.mark.parametrize(("n_rx", "n_tx"), [(1, 5), (3, 19), (16, 16)])
 def test_the_plan_is_that_of_the_torch_path(n_rx, n_tx):
-
     source = streams(40)
     link = Link(None, Array((n_tx,)), Array((n_rx,)), torch.ones(40).double(), 128, None, 0)
     tx, rx = (

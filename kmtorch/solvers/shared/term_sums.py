@@ -5,13 +5,14 @@ A row with many terms for its width is added up in a dense block. The terms of t
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kmtorch.core.batching import chunks, halving
+from kmtorch.solvers.shared.ranges import runs
 
 BYTES_PER_TERM = 96  # About what its indices, its value and their sorted copies take.
 CELLS_PER_TERM = 8  # A dense block has at most so many cells for each term. Not tuned.
@@ -38,14 +39,13 @@ def parts(sizes: Tensor, width: int, like: Tensor) -> list[Part]:
     is_full = sizes * CELLS_PER_TERM >= width
     full, sparse = is_full.nonzero()[:, 0], (~is_full & (sizes > 0)).nonzero()[:, 0]
     blocks = list(chunks(len(full), 4 * width * like.element_size(), like.device))
-    return [Part(full, blocks, True), Part(sparse, runs(sizes[sparse]), False)]
+    return [Part(full, blocks, True), Part(sparse, term_runs(sizes[sparse]), False)]
 
 
-def runs(sizes: Tensor) -> list[slice]:
+def term_runs(sizes: Tensor) -> list[slice]:
     """Runs of members, whose terms about fill the memory budget. ``sizes`` (N,) counts each one's."""
-    marks = [chunk.start for chunk in chunks(int(sizes.sum()), BYTES_PER_TERM, sizes.device)][1:]
-    inner = torch.searchsorted(sizes.cumsum(0), sizes.new_tensor(marks), right=True).tolist() if marks else []
-    return [slice(first, last) for first, last in pairwise(sorted({0, *inner, len(sizes)}))]
+    pointers = pad(sizes.cumsum(0), (1, 0))
+    return runs(pointers, int(pointers[-1]), BYTES_PER_TERM, sizes.device)
 
 
 def summed(terms: Entries) -> tuple[Entries, Tensor]:

@@ -98,6 +98,7 @@ class Link:
 
     def sound_some(self, rows: Tensor, precoders: Tensor, combiners: Tensor) -> Tensor:
         """The powers (R,) of one slot, in which only the members ``rows`` (R,) sound, with the beams (R, N)."""
+        # A subclass may change what a call measures, so only the class itself takes the short way.
         if type(self.measure) is SimulatedSound and len(self.measure.slots) == self.batch:
             powers = self.measure.of_some(rows, precoders, combiners).to(self.noise_var.dtype)
             self.soundings.index_add_(0, rows, torch.ones_like(rows))

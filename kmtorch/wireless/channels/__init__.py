@@ -1,9 +1,10 @@
 """Random channels H (B, Nr, Nt), whose entries have unit mean power."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -56,7 +57,7 @@ class Paths:
         departures: Those at the transmitter (B, L, axes).
         delays: Over the delay spread (B, L), if the model has them.
         nearness: For spherical waves, 1 over the distance in wavelengths at the receiver and the transmitter (B, L, 2).
-        rays: So many waves in a row form a cluster, and have the same delay.
+        rays: So many waves in a row form a cluster. If they have one delay, a wide band is made faster.
     """
 
     gains: Tensor
@@ -102,19 +103,29 @@ class Paths:
 
         Given the ``carrier``, for which the arrays are spaced, their beams squint.
         """
-        clusters = delays.shape[1] // self.rays
+        rays = self._rays_of_one_delay(delays)
+        clusters = delays.shape[1] // rays
         if carrier is None and clusters <= _CLUSTERS_PER_SUBCARRIER * len(frequencies):
-            tones = phasor(-2 * math.pi * delays[:, :: self.rays, None] * frequencies)
+            tones = phasor(-2 * math.pi * delays[:, ::rays, None] * frequencies)
             return (self._sums(rx, tx, clusters).flatten(2).mT @ tones).unflatten(1, (rx.size, tx.size))
         gains = self.gains[:, None] * phasor(-2 * math.pi * frequencies[:, None] * delays[:, None])
+        factors: Iterable[tuple[Tensor, Tensor]]
         if carrier is None:
-            return torch.stack([replace(self, gains=each).channel(rx, tx) for each in gains.unbind(1)], 3)
-        # A spatial frequency stands for the same wave as any a whole number away, but only at the carrier.
-        physical = replace(self, arrivals=_wrapped(self.arrivals), departures=_wrapped(self.departures))
-        factors = (physical._responses(rx, tx, stretch) for stretch in 1 + frequencies / carrier)
+            factors = repeat(self._responses(rx, tx), len(frequencies))
+        else:
+            # A spatial frequency stands for the same wave as any a whole number away, but only at the carrier.
+            physical = replace(self, arrivals=_wrapped(self.arrivals), departures=_wrapped(self.departures))
+            factors = (physical._responses(rx, tx, stretch) for stretch in 1 + frequencies / carrier)
         return torch.stack(
             [(left * each[:, None]) @ right for (left, right), each in zip(factors, gains.unbind(1), strict=True)], 3
         )
+
+    def _rays_of_one_delay(self, delays: Tensor) -> int:
+        """A cluster's ``rays`` if these ``delays`` (B, L) are equal within every cluster, and else 1."""
+        if self.rays == 1:
+            return 1
+        by_cluster = delays.unflatten(1, (-1, self.rays))
+        return self.rays if bool((by_cluster == by_cluster[..., :1]).all()) else 1
 
     def evolved(self, streams: Streams, rx: Array, tx: Array, correlation: float, transition: float) -> "Paths":
         """One block later, by (31) and (32) of the beam-alignment paper.

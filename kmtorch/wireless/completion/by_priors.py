@@ -20,8 +20,9 @@ from kmtorch.wireless.priors.sensing import Entries
 from kmtorch.wireless.priors.spectra import MAX_SAMPLES, WORKING_SQUARES
 
 _NOISE_ROUNDS = 24  # Chosen on the Talon's responses and on CDL-C.
-# About what the terms of a few paths take, in torch and in the CPU kernels. It only sets the size of a chunk.
-_BYTES_PER_SAMPLE = (1024, 128)
+# About what the terms of a few paths take for each sample. They only set the size of a chunk.
+_BYTES_IN_TORCH = 1024
+_BYTES_IN_KERNELS = 128
 
 
 def require_uniform(problem: Problem, method: str) -> None:
@@ -53,7 +54,8 @@ def as_pilots(problem: Problem, solve: Callable[[Observed], State], squares: boo
 
     levels = None if problem.learned is None else problem.learned.levels
     inputs = {"samples": problem.samples, "mask": problem.mask, "noise_var": problem.noise_var, "levels": levels}
-    bytes_per_sample = WORKING_SQUARES * most if squares else _BYTES_PER_SAMPLE[use_kernels(problem.samples)]
+    bytes_for_paths = _BYTES_IN_KERNELS if use_kernels(problem.samples) else _BYTES_IN_TORCH
+    bytes_per_sample = WORKING_SQUARES * most if squares else bytes_for_paths
     return in_chunks(solve_chunk, inputs, bytes_per_sample * most)
 
 

@@ -136,14 +136,7 @@ def _blur(length: int, like: Tensor) -> Tensor:
 def fit_spectrum(problem: Problem, iterations: int = _MAX_ITERATIONS, start: SpectrumFit | None = None) -> SpectrumFit:
     """Pass messages for up to so many ``iterations``, from nothing or from the earlier fit ``start``."""
     grid = _Grid(problem)
-    count = problem.count.clamp_min(1)
-    nothing = SpectrumFit(
-        ideal=torch.zeros_like(problem.samples),
-        elements=ideal_elements(problem.samples),
-        size=torch.zeros_like(count),
-        message=problem.samples.new_zeros(len(count), *grid.shape),
-    )
-    first = nothing if start is None else start
+    nothing = _nothing(problem, grid)
     settle_from = _SETTLE_FROM if start is None else _SETTLE_FROM_WARM
 
     def step(state: _Passing, index: int) -> tuple[_Passing, Tensor]:
@@ -151,23 +144,35 @@ def fit_spectrum(problem: Problem, iterations: int = _MAX_ITERATIONS, start: Spe
         settled = (following.misfit - state.belief.misfit).abs() < _TOLERANCE * following.misfit
         return replace(state, belief=following), settled & (index >= settle_from)
 
-    belief = _Belief(first.message, nothing.message, torch.ones_like(count), first.size, first.elements)
-    state = _Passing(problem, problem.mask.to(problem.samples.dtype), count, belief)
+    state = _starting_from(nothing if start is None else start, problem)
     belief, _ = converge(step, state, iterations, outcome=lambda last: last.belief, check_every=1)
-    fit = SpectrumFit(_denoised_channel(grid, belief, count), belief.elements, belief.size, belief.message)
+    fit = SpectrumFit(_denoised_channel(grid, belief, state.count), belief.elements, belief.size, belief.message)
     # On a handful of samples the messages can diverge. Such a member finds nothing.
     return records.where(problem.misfit(fit.channel()) < _DIVERGED, fit, nothing)
 
 
 def first_elements(problem: Problem) -> Elements:
     """The elements' errors as the first calibration of ``fit_spectrum`` sees them. It shows only large ones."""
-    grid, count = _Grid(problem), problem.count.clamp_min(1)
-    nothing = problem.samples.new_zeros(len(count), *grid.shape)
-    belief = _Belief(nothing, nothing, torch.ones_like(count), torch.zeros_like(count), ideal_elements(problem.samples))
-    state = _Passing(problem, problem.mask.to(problem.samples.dtype), count, belief)
+    grid = _Grid(problem)
+    state = _starting_from(_nothing(problem, grid), problem)
     for _ in range(_CALIBRATE_FROM):
         state = replace(state, belief=_pass_messages(grid, state, calibrating=False))
     return _calibrated(problem, state.belief, grid.synthesise(state.belief.message))
+
+
+def _nothing(problem: Problem, grid: _Grid) -> SpectrumFit:
+    return SpectrumFit(
+        ideal=torch.zeros_like(problem.samples),
+        elements=ideal_elements(problem.samples),
+        size=torch.zeros_like(problem.count),
+        message=problem.samples.new_zeros(len(problem.samples), *grid.shape),
+    )
+
+
+def _starting_from(fit: SpectrumFit, problem: Problem) -> _Passing:
+    count = problem.count.clamp_min(1)
+    belief = _Belief(fit.message, torch.zeros_like(fit.message), torch.ones_like(count), fit.size, fit.elements)
+    return _Passing(problem, problem.mask.to(problem.samples.dtype), count, belief)
 
 
 def _calibrated(problem: Problem, belief: _Belief, ideal: Tensor) -> Elements:

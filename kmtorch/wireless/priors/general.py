@@ -13,7 +13,6 @@ from kmtorch.wireless.priors.kronecker import learned_spectra
 from kmtorch.wireless.priors.newton import Paths
 from kmtorch.wireless.priors.observed import Observed, Posterior, averaged
 from kmtorch.wireless.priors.peaks import PeakFinder
-from kmtorch.wireless.priors.sensing import Entries
 from kmtorch.wireless.priors.site import by_site
 from kmtorch.wireless.priors.waves import Waves, is_large
 
@@ -40,7 +39,7 @@ _PROMISING_SAMPLES = 6
 _STRONG = 1000
 _CLOSE = 3
 _CHANCE = 3
-# Among entries, curvature is also dropped if it adds less than this share,
+# If the samples hear all directions evenly, curvature is also dropped if it adds less than this share,
 _SLIGHT_SHARE = 0.5
 _CLEARLY_LEFT = (12, 0.01)  # and leaves a path beside it of so many samples' error, plus this share of its energy.
 
@@ -88,7 +87,7 @@ def _general(observed: Observed, spectra: bool) -> dict[str, Posterior]:
         for name, finder in kinds.items():
             strongest = strongest_path(observed, finder)
             is_promising = ~are_plane & (strongest.error < error - margin)
-            if name == "near_field" and isinstance(observed.sensing, Entries):
+            if name == "near_field" and observed.sensing.hears_evenly:
                 is_slight = error - strongest.error < _SLIGHT_SHARE * (observed.energy - error)
                 is_promising &= ~(is_slight & _is_a_cluster(observed, plane.waves, paths, finder.waves, strongest))
             rows = is_promising.nonzero()[:, 0]

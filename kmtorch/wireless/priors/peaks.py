@@ -8,14 +8,14 @@ from torch import Tensor
 from kmtorch.core.tensors import energy, eye_like
 from kmtorch.wireless.priors.angular_peaks import ColumnPeaks, Spectra
 from kmtorch.wireless.priors.observed import Observed
-from kmtorch.wireless.priors.sensing import Entries, Sensing
+from kmtorch.wireless.priors.sensing import Sensing
 from kmtorch.wireless.priors.waves import MOST_SQUINT, Front, Waves
 
 # Chosen on simulated channels.
 _DELAYS_SEARCHED = 12  # Directions are searched at so many of the strongest delays.
 _DEPARTURES = 6
 _DIRECTIONS_SEARCHED = 4  # Curvatures are searched for so many of the other array's best directions,
-_DIRECTIONS_FOR_ENTRIES = 2  # or so many if entries are sampled, which hears all directions evenly.
+_DIRECTIONS_IF_EVEN = 2  # or so many if the samples hear all directions evenly, as entries do.
 _UNSOUNDED = 0.05  # Times the mean, it is added to each direction's energy, so that none wins by being unsounded.
 
 
@@ -105,7 +105,7 @@ class PeakFinder:
         side, other = self._curved_side, 1 - self._curved_side
         # A spherical wave spreads over many plane ones, so their squared powers are summed.
         promise = peaks.squares.amax(1)
-        count = _DIRECTIONS_FOR_ENTRIES if isinstance(observed.sensing, Entries) else _DIRECTIONS_SEARCHED
+        count = _DIRECTIONS_IF_EVEN if observed.sensing.hears_evenly else _DIRECTIONS_SEARCHED
         directions = promise.topk(min(count, promise.shape[1])).indices
         atoms = [self._atoms[other][directions], self._ring_atoms[None]]
         weights = _weights(observed.sensing, *atoms) if side else _weights(observed.sensing, *atoms[::-1]).mT
@@ -150,7 +150,7 @@ class PeakFinder:
 
 def _weights(sensing: Sensing, rx_atoms: Tensor, tx_atoms: Tensor) -> Tensor:
     """One over the energy (P, Gr, Gt) of the samples of each pair of atoms (P, G, N), or (1, 1, 1) if all are equal."""
-    if isinstance(sensing, Entries):
+    if sensing.hears_evenly:
         return torch.ones_like(rx_atoms.real[:1, :1, :1])
     norms = sensing.norms(rx_atoms, tx_atoms)
     return (norms + _UNSOUNDED * norms.mean((1, 2), keepdim=True) + 1e-30).reciprocal()

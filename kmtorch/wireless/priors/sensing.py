@@ -7,7 +7,7 @@ A first axis P is 1 if all members share the tensor, and otherwise B.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -66,6 +66,8 @@ class TwoWay:
 
 class Sensing(ABC):
     """The measurement operator. A channel of unit mean power, with independent entries, gives samples of that power."""
+
+    hears_evenly: ClassVar[bool] = False  # Whether paths from all directions give samples of the same energy.
 
     @abstractmethod
     def received(self, responses: Tensor) -> Tensor:
@@ -243,6 +245,8 @@ class Entries(Sensing):
     places: Tensor
     weights: Tensor
     shape: tuple[int, int]
+
+    hears_evenly: ClassVar[bool] = True
 
     @classmethod
     def of(cls, mask: Tensor) -> Self:
