@@ -79,6 +79,30 @@ def test_the_initial_step_and_a_warm_start_save_work():
     assert solve_bqp(S, v, "enhanced_gd", dual=cold.dual).counts["steps"].sum() < cold.counts["steps"].sum() / 4
 
 
+@pytest.mark.parametrize("method", ["dual_gd", "enhanced_gd"])
+def test_a_first_step_gives_textbook_backtracking(method):
+    S, v = least_squares_problems(1, 5)
+    A = lifted(Problem(S, v))[0][0].numpy()
+    A = A / np.linalg.norm(A)
+
+    def h_and_gradient(u):
+        values, vectors = np.linalg.eigh(-A - np.diag(u))
+        positive = values.clip(0)
+        return u.sum() + 50 * (positive**2).sum(), 1 - 100 * vectors**2 @ positive
+
+    u, length = np.ones(6), 0.3
+    for _ in range(40):
+        h, gradient = h_and_gradient(u)
+        if h_and_gradient(u - length * gradient)[0] <= h - 0.1 * length * gradient @ gradient:
+            u, length = u - length * gradient, 0.3
+        else:
+            length /= 2
+    options = {"gamma": 100, "first_step": 0.3, "max_evaluations": 40, "tolerance": 0, "warm_start": False}
+    options |= {"initial_step": False} if method == "enhanced_gd" else {}
+    found = solve_bqp(S, v, method, dual=torch.zeros(1, 6), **options)
+    np.testing.assert_allclose(found.dual[0], u, atol=1e-8)
+
+
 def test_polish_only_helps():
     S, v = indefinite_problems(30, 14)
     rough, polished = (solve_bqp(S, v, "sdr", draws=1, polish=polish).objective for polish in (False, True))

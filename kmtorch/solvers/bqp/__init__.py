@@ -110,10 +110,11 @@ def solve_bqp(
     - ``local_search`` (episodes, steps): iterated tabu search.
     - ``dmo`` (max_nodes): branch, reduce and bound, up to D=62.
     - ``sdr`` (draws, polish, tolerance, max_iterations): semidefinite relaxation, then Gaussian rounding.
-    - ``dual_gd``, ``quasi_newton`` (gamma, normalise, tolerance, max_evaluations, draws, polish): descent on the
-      regularised dual of that relaxation.
-    - ``enhanced_gd`` (those, and initial_step): ``dual_gd`` with fewer eigendecompositions.
-    - ``lanczos_gd`` (those, and control): ``enhanced_gd`` on Ritz pairs.
+    - ``dual_gd``, ``quasi_newton`` (gamma, normalise, tolerance, max_evaluations, draws, polish, first_step,
+      warm_start): descent on the regularised dual of the relaxation. With ``first_step``, every line search backtracks
+      from the same length. Without ``warm_start``, ``dual`` is ignored.
+    - ``enhanced_gd`` (the options of ``dual_gd``, and initial_step): ``dual_gd`` with fewer eigendecompositions.
+    - ``lanczos_gd`` (the options of ``enhanced_gd``, and control): ``enhanced_gd`` on Ritz pairs.
 
     Args:
         S: (B, D, D). It is symmetrised, and need not be definite.

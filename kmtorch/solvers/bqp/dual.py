@@ -120,6 +120,9 @@ class Descent:
         max_evaluations: Or after this many trial points.
         draws: The number of roundings, of which the best is kept.
         polish: Follow the rounding with a short local search.
+        first_step: Begin every line search at this length, which is plain backtracking. By default a line search
+            begins a little above the last accepted length.
+        warm_start: Begin at the problem's ``dual``, if it has one.
     """
 
     problem: Problem
@@ -129,11 +132,25 @@ class Descent:
     max_evaluations: int = MAX_EVALUATIONS
     draws: int = 100
     polish: bool = False
+    first_step: float | None = None
+    warm_start: bool = True
 
     def __post_init__(self) -> None:
         check_number("gamma", self.gamma, 1e-9, 1e12)
         check_number("tolerance", self.tolerance)
         check_integer("max_evaluations", self.max_evaluations)
+        if self.first_step is not None:
+            check_number("first_step", self.first_step, positive=True)
+
+    @property
+    def warm_dual(self) -> Tensor | None:
+        """The point (B, n) of a warm start, if there is to be one."""
+        return self.problem.dual if self.warm_start else None
+
+    def _restarted(self, heading: Heading) -> Heading:
+        if self.first_step is None:
+            return heading
+        return replace(heading, length=torch.full_like(heading.length, self.first_step))
 
     def start(self) -> Start:
         """From the problem's warm ``dual``, or else from all ones."""
@@ -143,9 +160,9 @@ class Descent:
         else:
             A = A * self.problem.scale[:, None, None]
         landscape = Landscape(A, done=torch.zeros_like(A[:, 0, 0], dtype=torch.bool))
-        if self.problem.dual is None:
+        if self.warm_dual is None:
             return Start(landscape, torch.ones_like(A[:, 0]), torch.ones_like(A[:, 0, 0]))
-        return Start(landscape, self.problem.dual.double(), torch.full_like(A[:, 0, 0], 1 / self.gamma))
+        return Start(landscape, self.warm_dual.double(), torch.full_like(A[:, 0, 0], 1 / self.gamma))
 
     def run(self, start: Start, spectrum: Spectrum, turn: Turn = _downhill) -> State:
         """The binary ``"x"``, the last point as ``"dual"``, and the counts.
@@ -166,14 +183,16 @@ class Descent:
             trial, added = visit(walk.landscape, last.u + move)
             accepted = trial.h <= last.h + _ARMIJO * (move * last.gradient).sum(1)
             point = records.where(accepted, trial, last)
-            heading = records.where(accepted, turn(last, trial, heading), replace(heading, length=heading.length / 2))
+            turned = self._restarted(turn(last, trial, heading))
+            heading = records.where(accepted, turned, replace(heading, length=heading.length / 2))
             counts = {name: walk.counts[name] + count for name, count in (added | {"steps": accepted}).items()}
             done = move.norm(dim=1) <= self.tolerance / self.gamma
             return _Walk(replace(walk.landscape, done=done), point, heading, counts), done
 
         first, counts = visit(start.landscape, start.u)
         counts["steps"] = torch.zeros_like(first.h, dtype=torch.long)
-        walk = _Walk(start.landscape, first, Heading(-first.gradient, start.length, start.inverse), counts)
+        downhill = self._restarted(Heading(-first.gradient, start.length, start.inverse))
+        walk = _Walk(start.landscape, first, downhill, counts)
         last, _ = converge(step, walk, self.max_evaluations, outcome=lambda end: _Reached(end.point, end.counts))
         x = randomise(self.problem, start.landscape.A, last.point.factor, self.draws, self.polish)
         return {"x": x, "dual": last.point.u.to(x.dtype), **last.counts}

@@ -31,7 +31,7 @@ def run_in_phases(descent: Descent, decompose: Callable[[Tensor], tuple[Tensor, 
     start = descent.start()
     known = Eigenpairs(*eigh(-start.landscape.A))
     start = replace(start, landscape=replace(start.landscape, known=known))
-    if initial_step and descent.problem.dual is None:
+    if initial_step and descent.warm_dual is None:
         start = replace(start, u=_end_of_phase_1a(known.values, descent.gamma), length=start.length / descent.gamma)
 
     def spectrum(landscape: Landscape, u: Tensor) -> tuple[Eigenpairs, State]:
