@@ -107,6 +107,12 @@ def test_a_rate_of_zero_is_explained(command, no_figures):
     assert "took the whole block" in " ".join(command("simulate", "alignment", "--out", "run", *words).out.split())
 
 
+def test_a_preset_with_legend_texts_runs_with_some_of_its_methods(command, tmp_path):
+    words = "methods=[sparser]", "campaign.trials=2", "scenario.n_tx=4", "scenario.n_rx=4", "figure.formats=[svg]"
+    command("simulate", "tracking_fig7", "--out", tmp_path / "run", *words)
+    assert "Sampling 25\\%" in (tmp_path / "run/results.tex").read_text()
+
+
 def test_a_label_that_starts_with_a_digit_gets_advice(command):
     refusal = command("simulate", "phase_retrieval", "options.2ace.candidates=2", status=2).err
     advice = refusal.partition("another: ")[2].split()

@@ -7,6 +7,7 @@ from cases import channels, streams
 
 import kmtorch
 from kmtorch import InputError
+from kmtorch.campaigns import Method
 from kmtorch.kolmogorov.learning.blocks import SolverSettings
 from kmtorch.kolmogorov.learning.small_models import fit_many
 from kmtorch.solvers.bqp import METHODS as SOLVERS
@@ -111,6 +112,13 @@ def test_tracking_saves_soundings():
     results = kmtorch.simulate("tracking", trials=48, n_tx=8, n_rx=8, blocks=4, snr_db=0, block_length=128)
     assert results.mean("auto", "soundings") < 0.7 * results.mean("realign", "soundings")
     assert results.mean("auto", "rate") > max(results.mean(name, "rate") for name in ("realign", "km", "nnm"))
+
+
+def test_neighbours_can_start_from_the_pair_that_km_finds():
+    methods = {"km": Method("km", {"sampling": 0.5}), "neighbours": Method("neighbours", {"km_sampling": 0.5})}
+    results = kmtorch.simulate("tracking", methods, trials=400, n_tx=4, n_rx=4, blocks=2, channel="on_grid", snr_db=10)
+    first_blocks = [results.mean(name, "paper_rate_by_block[1]") for name in methods]
+    assert first_blocks[0] == pytest.approx(first_blocks[1])
 
 
 def test_replaying_measured_sweeps(data_folder):

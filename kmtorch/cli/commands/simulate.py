@@ -80,7 +80,16 @@ def _planned(arguments: Namespace, config: Config, folder: Path | None = None) -
     training = None if is_unset else Training.of(wanted)
     plan = Plan(scenario, methods, sweep, seed=config["seed"], training=training, **config["campaign"])
     spelled_out = {"_target_": given["_target_"]} | plan.parameters | sweep
-    return plan, config | {"scenario": spelled_out, "methods": labels}
+    return plan, config | {"scenario": spelled_out, "methods": labels, "figure": _figure(config, labels)}
+
+
+def _figure(config: Config, labels: list[str]) -> dict[str, Any]:
+    """The figure's keys, without the legend texts of a preset's methods that are left out of this run."""
+    figure = config["figure"]
+    if not isinstance(figure, dict) or not isinstance(figure.get("labels"), dict):
+        return figure
+    left_out = set(config["options"]) - set(labels)
+    return figure | {"labels": {label: text for label, text in figure["labels"].items() if label not in left_out}}
 
 
 def _unimpaired(scenario: Config, arguments: Namespace, folder: Path | None) -> Config:
@@ -169,7 +178,7 @@ def _simulate(arguments: Namespace, config: Config, folder: Path) -> None:
         write_text(folder / "config.yaml", as_yaml(resolved))
         say(_settings_line(plan))
 
-    results = run_campaign(plan, config["trainer"], folder, arguments.resume, claim_folder, config["figure"])
+    results = run_campaign(plan, config["trainer"], folder, arguments.resume, claim_folder, resolved["figure"])
     if not is_first_rank():
         return
     summary(results, plan.scenario.metrics, plan.scenario.zero_note).show()

@@ -7,4 +7,8 @@ scenario:
 options:
   km: {sampling: 0.5}
   nnm: {sampling: 0.5}
+  neighbours_from_km: {method: neighbours, km_sampling: 0.5}
+figure:
+  labels:
+    neighbours_from_km: Neighbours, from KM's pair
 campaign: {trials: 1000, batch_size: 1000}

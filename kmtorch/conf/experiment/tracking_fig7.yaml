@@ -11,4 +11,11 @@ options:
   larger: {method: km, sampling: 0.5, dim: 16}
   stricter: {method: km, sampling: 0.5, threshold_db: 16}
   choosier: {method: km, sampling: 0.5, alpha: 1.0}
+figure:
+  labels:
+    km: "Sampling 50%, D = 8, threshold 12 dB, alpha 0.75"
+    sparser: Sampling 25%
+    larger: D = 16
+    stricter: Threshold 16 dB
+    choosier: Alpha 1
 campaign: {trials: 1000, batch_size: 1000}

@@ -182,7 +182,8 @@ def track_beams(
             - ``km`` (``alpha``, and those in ``align_beams``): sounds the pairs that were good in at least the share
               ``alpha`` of their repeats, those that they imply, and those around the last choice.
             - ``nnm`` (as ``km``, without the two solvers): the same with psi anywhere in [0, 1].
-            - ``neighbours`` (``repeats``): sounds the last pair and those around it. ``auto`` aligns the first block.
+            - ``neighbours`` (``repeats``, ``km_sampling``): sounds the last pair and the pairs around it. ``auto``
+              aligns the first block, or ``km`` does if its sampling rate is given.
             - ``realign``: ``auto`` afresh in every block.
         seed: For the method's random choices, which all links share.
         phase_bits: Make every beam with phase shifters of this resolution. Without it, wide beams use amplitudes too.
