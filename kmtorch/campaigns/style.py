@@ -13,6 +13,7 @@ FORMATS = ("png", "pdf", "svg", "eps")
 _NAMES = {
     "2ace": "2ACE",
     "auto": "kmtorch auto",
+    "beam_omp": "OMP, the paper's training",
     "best_sounded": "Best sounded pair",
     "fixed_mu": "Fixed penalty",
     "gcg_alt": "GCG-Alt",

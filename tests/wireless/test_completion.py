@@ -9,7 +9,7 @@ import kmtorch
 from kmtorch import InputError
 from kmtorch.campaigns import Method
 from kmtorch.wireless.arrays import Array
-from kmtorch.wireless.arrays.hybrid import pe_altmin, spectral_efficiency
+from kmtorch.wireless.arrays.hybrid import pe_altmin, spectral_efficiency, water_filled
 from kmtorch.wireless.channels import element_errors
 from kmtorch.wireless.completion import METHODS, estimate_channel
 from kmtorch.wireless.completion.angular import Dictionary
@@ -146,6 +146,45 @@ def test_hybrid_precoding_comes_near_the_digital_rate():
     rate = spectral_efficiency(H, H, 1.0, 2, (4, 4), 6)
     assert ((rate <= digital + 1e-2) & (rate > 0.93 * digital)).all()
     torch.testing.assert_close(pe_altmin(H[..., :2], 4, 3)[0].abs(), torch.full((6, 16, 4), 0.25))
+
+
+@pytest.mark.parametrize("water_filling", [False, True])
+@pytest.mark.parametrize("rank", [0, 1, 2])
+def test_an_estimate_of_low_rank_does_not_beat_the_channel_itself(rank, water_filling):
+    H = channels("dominant", 16, 16, 32)
+    U, values, Vh = torch.linalg.svd(H)
+    estimate = U[..., :rank] * values[:, None, :rank] @ Vh[:, :rank]
+    known, guessed = (spectral_efficiency(H, each, 0.01, 4, (4, 8), 6, water_filling) for each in (H, estimate))
+    assert guessed.mean() <= 1.01 * known.mean()
+    if not water_filling:
+        assert (guessed <= (1 + 0.01 * values[:, :4].square() / 4).log2().sum(1) + 1e-3).all()
+
+
+def test_water_filling_agrees_with_cvxpy():
+    gains = torch.tensor([[9.0, 2.0, 1.5, 0.1], [0.2, 0.1, 0.0, 0.0], [50.0, 40.0, 30.0, 20.0]])
+    for found, row in zip(water_filled(gains), gains.numpy(), strict=True):
+        shares = cvxpy.Variable(4, nonneg=True)
+        rate = cvxpy.sum(cvxpy.log(1 + cvxpy.multiply(row, shares)))
+        cvxpy.Problem(cvxpy.Maximize(rate), [cvxpy.sum(shares) == 1]).solve("CLARABEL")
+        np.testing.assert_allclose(found, shares.value, atol=1e-3)
+
+
+def test_the_papers_training_beams_are_orthonormal_phases_with_white_noise():
+    H = channels("multipath", 64, 8, 16)
+    beams, samples = Transceiver(2, 2, 12, 3).sample_beams(H, torch.full((64, 8), 0.5), streams(64))
+    for matrix, count in ((beams.rx_beams[0], 6), (beams.tx_beams[0], 16)):
+        torch.testing.assert_close((matrix @ matrix.mH).abs(), torch.eye(count), atol=2e-3, rtol=0)
+        assert matrix.abs().std() < 1e-6
+    noise = samples - (beams.rx_beams @ H @ beams.tx_beams.mT).flatten(1)
+    assert noise.abs().square().mean().item() == pytest.approx(0.25, rel=0.05)
+
+
+def test_the_papers_omp_finds_a_path_on_the_grid_whatever_the_batch():
+    settings = {"trials": 8, "n_tx": 16, "n_rx": 8, "tx_chains": 4, "steps": 1, "channel": "on_grid"}
+    whole, split = (kmtorch.simulate("completion", "beam_omp", batch_size=size, **settings) for size in (8, 3))
+    assert whole.mean("beam_omp", "rank") == 2  # The path, and the one that shows that nothing is left.
+    assert whole.mean("beam_omp", "nmse") == pytest.approx(split.mean("beam_omp", "nmse"), rel=1e-3)
+    assert whole.mean("beam_omp", "nmse") < 0.02
 
 
 def test_the_flop_total_sums_the_table_rows():

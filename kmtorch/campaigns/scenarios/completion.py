@@ -12,15 +12,19 @@ from kmtorch.campaigns.scenario import Method, Metric, answer
 from kmtorch.campaigns.scenarios.mimo import Mimo, check_decibels, noise_variance
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError, unknown
+from kmtorch.core.methods import MethodTable
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import energy
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.arrays.hybrid import spectral_efficiency
 from kmtorch.wireless.completion import CompletionResult, estimate_channel
+from kmtorch.wireless.completion.by_priors import beam_omp
 from kmtorch.wireless.completion.costs import energy_rank, gcg_alt_flops, omp_flops
 from kmtorch.wireless.completion.training import Transceiver, from_features
 
 _TRAININGS = ("entries", "inductive")
+_POWERS = ("equal", "water_filling")
+_OWN_TRAINING = MethodTable("completion", {"beam_omp": beam_omp})
 _NEED_ARRAYS = ("omp", "two_stage", "self_calibrating", "nomp")
 # The curves of flops go up to this rank, at so many AltMin sweeps for each rank. They define the metric.
 _CURVE_RANKS = 20
@@ -42,6 +46,12 @@ class Sampled(NamedTuple):
     samples: Tensor
     mask: Tensor
     seed: int
+
+
+class _Drawn(Sampled):
+    """A case with its ``streams``, from which a method with its own training draws its noise. It unpacks as four."""
+
+    streams: Streams
 
 
 class Estimated(NamedTuple):
@@ -80,8 +90,9 @@ class Completion(Mimo[Sampled, Estimated]):
         steps: Training steps for each transmit antenna. Each gives ``rx_chains`` - 1 samples.
         training: Sample the ``"entries"`` of H, or ``"inductive"`` features of it.
         data_snr_db: Also find the spectral efficiency at this SNR.
-        data_streams: The streams for that spectral efficiency.
+        data_streams: The number of data streams.
         flop_curves: Also give the flop count for each rank from 1 to 20.
+        data_power: The streams' powers: ``"equal"``, as in the paper, or by ``"water_filling"`` on the estimate.
 
     The base class ``Mimo`` describes the fields that set the arrays and the channel.
 
@@ -97,7 +108,9 @@ class Completion(Mimo[Sampled, Estimated]):
     Methods:
         auto: Blends ``self_calibrating`` and ``gcg_alt`` by their errors on held-out samples, and priors by evidence.
         gcg_alt: The paper's low-rank completion, which assumes no array.
-        omp: Matching pursuit over angles.
+        omp: Orthogonal matching pursuit over angles.
+        beam_omp: OMP as the paper ran it, with its own training beams and stopping rule. Its options are
+            ``oversampling``, ``threshold`` and ``max_paths``. It runs only if it is named.
         two_stage: Low-rank completion, and then sparse recovery.
         self_calibrating: Estimates the paths and the elements' errors together. It runs only if it is named.
         nomp, lmmse: Newtonised OMP, and the samples shrunk for the noise. They run only if they are named.
@@ -105,8 +118,8 @@ class Completion(Mimo[Sampled, Estimated]):
             with that prior.
         oracle: Knows the channel. It runs only if it is named.
 
-    ``kmtorch.wireless.estimate_channel`` has their options. A user's method gets the samples, the mask and the noise
-    variance, and returns the estimate (B, Nr, Nt).
+    ``kmtorch.wireless.estimate_channel`` has the others' options. A user's method gets the samples, the mask and the
+    noise variance, and returns the estimate (B, Nr, Nt).
 
     Example:
         >>> import kmtorch
@@ -141,6 +154,7 @@ class Completion(Mimo[Sampled, Estimated]):
     data_snr_db: float | None = None
     data_streams: int = 4
     flop_curves: bool = False
+    data_power: str = "equal"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -150,6 +164,8 @@ class Completion(Mimo[Sampled, Estimated]):
         check_decibels("pnr_db", self.pnr_db)
         if self.training not in _TRAININGS:
             raise unknown("training", self.training, _TRAININGS)
+        if self.data_power not in _POWERS:
+            raise unknown("data_power", self.data_power, _POWERS)
         if self.data_snr_db is not None:
             check_integer("data_streams", self.data_streams, 1, min(self.rx_chains, self.tx_chains))
 
@@ -176,7 +192,9 @@ class Completion(Mimo[Sampled, Estimated]):
             samples, mask = self.hardware.sample_entries(channel, noise, streams)
         else:
             samples, mask = self.hardware.sample_features(channel, noise, streams, self._features(channel))
-        return Sampled(channel, samples, mask, streams.seed)
+        case = _Drawn(channel, samples, mask, streams.seed)
+        case.streams = streams
+        return case
 
     def run(self, case: Sampled, method: Method) -> Estimated:
         """Let the method complete the samples, and turn completed features back into a channel."""
@@ -184,6 +202,8 @@ class Completion(Mimo[Sampled, Estimated]):
         if method.target == "oracle":
             no_noise = torch.zeros_like(channel.real[:, 0, 0])
             return Estimated(channel, CompletionResult(channel, energy_rank(channel), no_noise), method)
+        if method.target == "beam_omp":
+            return self._through_beams(case, method)
         if self.training == "inductive" and (method.target in _NEED_ARRAYS or "prior" in method.options):
             raise InputError("inductive features have no array structure. Choose methods=[gcg_alt].")
         estimator = method.bound(estimate_channel, rx_shape=self.rx, tx_shape=self.tx, seed=seed)
@@ -198,8 +218,18 @@ class Completion(Mimo[Sampled, Estimated]):
             estimate = from_features(estimate, self._features(channel))
         return Estimated(estimate, result, method)
 
+    def _through_beams(self, case: Sampled, method: Method) -> Estimated:
+        if not isinstance(case, _Drawn):
+            raise InputError("beam_omp takes its own samples, so it needs a case from Completion.draw.")
+        pursue = _OWN_TRAINING.find("beam_omp", method.options)
+        deviations = self._noise_var**0.5 * self.errors(case.streams)[0]
+        beams, samples = self.hardware.sample_beams(case.channel, deviations, case.streams.branch("beams"))
+        estimate, paths = pursue(beams, samples, self._noise_var, self.rx, self.tx, **method.options)
+        noise_var = torch.full_like(samples[:, 0].real, self._noise_var)
+        return Estimated(estimate, CompletionResult(estimate, paths, noise_var), method)
+
     def score(self, case: Sampled, output: Estimated) -> dict[str, Tensor]:
-        """Those of the metrics that apply to the method. The oracle has no NMSE."""
+        """The metrics that apply to the method. The oracle has no NMSE."""
         channel, _, mask, _ = case
         estimate, result, method = output
         scores = {}
@@ -212,14 +242,18 @@ class Completion(Mimo[Sampled, Estimated]):
             if method.target == "gcg_alt" or (method.target == "omp" and self.rx.uniform and self.tx.uniform):
                 scores |= self._flops(method, result, mask)
         if self.data_snr_db is not None:
-            snr = 1 / noise_variance("data_snr_db", self.data_snr_db)
-            chains = (self.rx_chains, self.tx_chains)
-            scores["rate"] = spectral_efficiency(channel, estimate, snr, self.data_streams, chains, self.phase_bits)
+            scores["rate"] = self._rate(channel, estimate, self.data_snr_db)
         return scores
 
     def loss(self, case: Sampled, output: Estimated) -> Tensor:
         """The NMSE (B,)."""
         return energy(output.estimate - case.channel, 1, 2) / energy(case.channel, 1, 2)
+
+    def _rate(self, channel: Tensor, estimate: Tensor, snr_db: float) -> Tensor:
+        snr = 1 / noise_variance("data_snr_db", snr_db)
+        chains = (self.rx_chains, self.tx_chains)
+        water_filling = self.data_power == "water_filling"
+        return spectral_efficiency(channel, estimate, snr, self.data_streams, chains, self.phase_bits, water_filling)
 
     def _flops(self, method: Method, result: CompletionResult, mask: Tensor) -> dict[str, Tensor]:
         density = mask.double().mean((1, 2))[:, None]

@@ -8,9 +8,10 @@ scenario:
   tx_chains: 18
   pnr_db: 10
   data_snr_db: [-20, -10, 0, 10]
-methods: [auto, gcg_alt, omp, two_stage, oracle]
+methods: [gcg_alt, two_stage, beam_omp, omp, auto, oracle]
 options:
   omp: {oversampling: 1}
+  beam_omp: {oversampling: 1}
 campaign:
   trials: 64  # Quick. The full figure takes campaign.trials=1000.
   batch_size: 64

@@ -3,7 +3,7 @@
 scenario:
   _target_: kmtorch.campaigns.scenarios.Completion
   pnr_db: 20
-methods: [oracle, gcg_alt, omp]
+methods: [oracle, gcg_alt, beam_omp, omp]
 campaign:
   trials: 64  # Quick. The full figure takes campaign.trials=1000.
   batch_size: 64

@@ -1,22 +1,26 @@
 """Completion by the estimators that pilots have too. Each entry is a pilot by one element on each side."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from kmtorch.core.backend import use_kernels
 from kmtorch.core.batching import State, in_chunks
+from kmtorch.core.checks import check_integer, check_number
 from kmtorch.core.errors import InputError
 from kmtorch.core.methods import shares_options
+from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.completion.costs import energy_rank
 from kmtorch.wireless.completion.problem import Problem
 from kmtorch.wireless.pilots import auto, baselines
 from kmtorch.wireless.priors.kronecker import ROUNDS, learned_spectra
 from kmtorch.wireless.priors.observed import Band, Observed, mean_covariances
 from kmtorch.wireless.priors.pursuit import pursue_pairs
-from kmtorch.wireless.priors.sensing import Entries
+from kmtorch.wireless.priors.sensing import Entries, Grid
 from kmtorch.wireless.priors.spectra import MAX_SAMPLES, WORKING_SQUARES
 
 _NOISE_ROUNDS = 24  # Chosen on the Talon's responses and on CDL-C.
@@ -84,10 +88,44 @@ def by_pursuit(problem: Problem, max_paths: int) -> State:
     def solve(observed: Observed) -> State:
         most = max(min(max_paths, observed.samples.shape[1] // 4), 1)
         terms = observed.sensing, observed.samples, observed.count, observed.noise_var
-        channel, paths = pursue_pairs(*terms, problem.rx, problem.tx, most)
+        responses = problem.rx.atoms(observed.samples), problem.tx.atoms(observed.samples)
+        channel, paths = pursue_pairs(*terms, responses, most)
         return {"channel": channel, "rank": paths}
 
     return as_pilots(problem, solve, squares=False)
+
+
+def beam_omp(
+    beams: Grid,
+    samples: Tensor,
+    noise_var: float,
+    rx: Array,
+    tx: Array,
+    *,
+    oversampling: int = 2,
+    threshold: float | None = None,
+    max_paths: int = 200,
+) -> tuple[Tensor, Tensor]:
+    """The paper's baseline, after Lee, Gil and Lee: the channel (B, Nr, Nt) and its number of paths (B,).
+
+    It stops when a path lowers the mean squared residual of the ``samples`` (B, M) by less than ``threshold`` times
+    the noise variance. The paper's thresholds, which are the default, are 0.025 at 0 dB and double every 5 dB.
+    """
+    if threshold is None:
+        threshold = 0.025 * 2 ** (-2 * math.log10(noise_var))
+    check_number("threshold", threshold)
+    check_integer("oversampling", oversampling, 1, 16)
+    check_integer("max_paths", max_paths, 1)
+
+    def atoms(array: Array) -> Tensor:
+        return array.response(array.grid(oversampling, samples)) if array.uniform else array.atoms(samples)
+
+    responses = atoms(rx), atoms(tx)
+    ones = torch.ones_like(samples[:, 0].real)
+    count = samples.shape[1]
+    most = max(min(max_paths, count // 2), 1)
+    channel, paths = pursue_pairs(beams, samples[..., None], count * ones, noise_var * ones, responses, most, threshold)
+    return channel[..., 0], paths
 
 
 @shares_options(baselines.nomp)

@@ -12,7 +12,9 @@ from kmtorch.core.errors import InputError
 from kmtorch.core.streams import Streams
 from kmtorch.core.tensors import phasor
 from kmtorch.solvers.dense import singular_triplets
+from kmtorch.wireless.arrays import quantise_phases
 from kmtorch.wireless.arrays.hybrid import nearest_unitary, pe_altmin
+from kmtorch.wireless.priors.sensing import Grid
 
 _REALISING_ROUNDS = 6  # Chosen on simulated channels.
 
@@ -91,6 +93,22 @@ class Transceiver:
         received = at_chains @ torch.linalg.inv(phases)[:, :-1].conj().to(channel.dtype)  # (17)
         return _placed(received.flatten(2), rows, n_rx)  # (42)
 
+    def sample_beams(self, channel: Tensor, deviations: Tensor, streams: Streams) -> tuple[Grid, Tensor]:
+        """The training of the paper's OMP, in as many steps: its beams, and the samples (B, M).
+
+        Every chain has a receive beam in each step, until the beams span the array. ``deviations`` (B, Nr) are the
+        noise's at the antennas.
+        """
+        n_rx, n_tx = channel.shape[1:]
+        shared = Streams.shared(0, channel)
+        rx_beams = _spread_beams(shared, n_rx, self.bits)[: self.steps * self.rx_chains]
+        tx_beams = _spread_beams(shared, n_tx, self.bits)
+        step_of_beam = torch.arange(len(rx_beams), device=channel.device) // self.rx_chains
+        noise = streams.complex_normal(self.steps, n_rx, n_tx) * deviations[:, None, :, None]
+        arriving = (channel @ tx_beams.mT)[:, None] + noise
+        samples = torch.einsum("mr,bmrt->bmt", rx_beams, arriving[:, step_of_beam])
+        return Grid(rx_beams[None], tx_beams[None]), samples.flatten(1)
+
     def features(self, n_rx: int, n_tx: int, like: Tensor) -> tuple[Tensor, Tensor]:
         """X_L (Nr, Nr) and X_R (Nt, Nt) for inductive completion: random, nearly unitary, and realisable.
 
@@ -117,6 +135,13 @@ class Transceiver:
         received = pad(outputs, (0, group)).gather(3, rows)
         samples, mask = _placed(received.flatten(2), rows.flatten(2), n_rx + group)  # (74)
         return samples[:, :n_rx], mask[:, :n_rx]
+
+
+def _spread_beams(streams: Streams, size: int, bits: int) -> Tensor:
+    """Nearly orthonormal beams (size, size) of phases alone. Random phases spread each DFT beam over all directions."""
+    index = torch.arange(size, dtype=streams.dtype, device=streams.device)
+    turns = streams.permutations(size)[0, :, None] * index / size + streams.uniform(size)
+    return quantise_phases(phasor(2 * math.pi * turns), bits)
 
 
 def _realisable_unitary(streams: Streams, size: int, chains: int, bits: int, group: int) -> Tensor:

@@ -59,7 +59,8 @@ def pursue(problem: Problem, samples: Tensor, paths: int = 12) -> Tensor:
         weights = problem.weights
         sensing = Pairs(problem.probes.combiners.conj() * weights[..., None], problem.probes.precoders)
         terms = sensing, (samples * weights)[..., None], weights.sum(1), 0 * weights[:, 0]
-        return pursue_pairs(*terms, problem.rx, problem.tx, count)[0].flatten(1)
+        responses = problem.rx.atoms(samples), problem.tx.atoms(samples)
+        return pursue_pairs(*terms, responses, count)[0].flatten(1)
     model = PathModel(problem)
     residual = samples
     matches = []

@@ -46,7 +46,8 @@ def somp(observed: Observed, *, max_paths: int = 128) -> State:
     _, pilots, subcarriers = observed.samples.shape
     most = max(min(max_paths, pilots // 2), 1)
     terms = observed.sensing, observed.samples, observed.count / subcarriers, _known_noise(observed, "somp")
-    channel, paths = pursue_pairs(*terms, observed.rx, observed.tx, most)
+    responses = observed.rx.atoms(observed.samples), observed.tx.atoms(observed.samples)
+    channel, paths = pursue_pairs(*terms, responses, most)
     return {"channel": channel, "paths": paths}
 
 

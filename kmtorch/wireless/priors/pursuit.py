@@ -8,7 +8,6 @@ from torch import Tensor
 
 from kmtorch.core.batching import converge
 from kmtorch.core.tensors import energy, eye_like
-from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.priors.sensing import Sensing
 
 _RIDGE = 1e-6  # Relative. It keeps the fit finite if an atom comes twice.
@@ -28,7 +27,7 @@ class _Fit:
         norms: The energy of each pair's samples: (B, Gr Gt).
         samples: (B, M, K), and the ``residual`` of their fit.
         count: (B,), the samples that count on each subcarrier.
-        level: The residual's energy (B,) at which to stop.
+        level: The noise's energy (B,) in all samples.
         pairs: The atoms' indices (B, L), their samples ``atoms`` (B, M, L), and their ``gains`` (B, L, K).
     """
 
@@ -44,13 +43,21 @@ class _Fit:
 
 
 def pursue_pairs(
-    sensing: Sensing, samples: Tensor, count: Tensor, noise_var: Tensor, rx: Array, tx: Array, most: int
+    sensing: Sensing,
+    samples: Tensor,
+    count: Tensor,
+    noise_var: Tensor,
+    responses: tuple[Tensor, Tensor],
+    most: int,
+    least_fall: float | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The channel (B, Nr, Nt, K), and its paths (B,). All K subcarriers of the ``samples`` (B, M, K) share those.
+    """The channel (B, Nr, Nt, K), and its number of paths (B,), which the K subcarriers of ``samples`` (B, M, K) share.
 
-    Paths are added, up to ``most``, while more is left than the noise would leave in ``count`` (B,) pilots.
+    ``responses`` are the receiver's atoms (Gr, Nr) and the transmitter's (Gt, Nt). Paths are added, up to ``most``,
+    while more is left than the noise would leave in ``count`` (B,) pilots. With ``least_fall``, they are added while
+    the last one took away more than this share of the noise's energy.
     """
-    rx_atoms, tx_atoms = rx.atoms(samples), tx.atoms(samples).conj()
+    rx_atoms, tx_atoms = responses[0], responses[1].conj()
     norms = sensing.norms(rx_atoms[None], tx_atoms[None]).flatten(1).expand(len(samples), -1)
     norms = norms.maximum(_TINY * norms.amax(1, keepdim=True) + 1e-30)
 
@@ -65,7 +72,10 @@ def pursue_pairs(
         gains = torch.linalg.solve_ex(gram, atoms.mH @ fit.samples).result
         residual = fit.samples - atoms @ gains
         following = replace(fit, residual=residual, pairs=torch.cat([fit.pairs, best], 1), atoms=atoms, gains=gains)
-        return following, energy(residual, 1, 2) <= fit.level * (1 - (index + 1) / fit.count)
+        left_over = energy(residual, 1, 2)
+        if least_fall is not None:
+            return following, energy(fit.residual, 1, 2) - left_over <= least_fall * fit.level
+        return following, left_over <= fit.level * (1 - (index + 1) / fit.count)
 
     level = noise_var * count * samples.shape[2]
     none = samples.new_zeros(len(samples), 0, dtype=torch.long)
