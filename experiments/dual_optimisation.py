@@ -19,11 +19,24 @@ from kmtorch.solvers.bqp.problem import Problem
 from kmtorch.solvers.decompositions import eigh, eigvalsh
 from kmtorch.solvers.lanczos import lanczos
 
-DUAL = ("dual_gd", "enhanced_gd", "lanczos_gd", "quasi_newton")
-AS_PUBLISHED = {"gamma": 100.0, "normalise": False}
-PAPERS_DIMS = {"toy": (4, 8, 12, 20, 50, 100), "ML-100K": (4, 8, 12, 20, 50, 100), "ML-1M": (8, 12, 20)}
-QUICK_DIMS = {"toy": PAPERS_DIMS["toy"], "ML-100K": (4, 8, 20), "ML-1M": (8,)}
-QUICK_ROUNDS = {"toy": 10, "ML-100K": 4, "ML-1M": 4}
+# The paper gives no constants for its line search. From a step of 0.01, its share of iterations in phase I comes out.
+PAPERS_STEP = 0.01
+UNSCALED = {"gamma": 100.0, "normalise": False}
+AS_PUBLISHED = UNSCALED | {"first_step": PAPERS_STEP, "warm_start": False, "max_evaluations": 2000}
+# For each label, the method and its options. Ours carries its step over, and starts from the last round's dual.
+SOLVERS = {
+    "dual_gd": ("dual_gd", AS_PUBLISHED),
+    "enhanced_gd": ("enhanced_gd", AS_PUBLISHED),
+    "lanczos_gd": ("lanczos_gd", AS_PUBLISHED),
+    "quasi_newton": ("quasi_newton", AS_PUBLISHED | {"first_step": 1.0}),
+    "sdr": ("sdr", {}),
+    "our enhanced_gd": ("enhanced_gd", UNSCALED),
+    "auto": ("auto", {}),
+}
+SAMPLE = "ML-100K, 60 items"
+# For each set, the dimensions and the rounds.
+PAPERS_RUNS = {"toy": ((8, 20, 50, 100), 20), "ML-100K": ((8, 20, 50, 100), 20), "ML-1M": ((8, 12, 20), 20)}
+QUICK_RUNS = {"toy": ((8, 20, 50, 100), 5), SAMPLE: ((8, 20, 50, 100), 2), "ML-100K": ((8,), 4)}
 
 
 def toy(options: Namespace) -> kmtorch.Ratings:
@@ -32,15 +45,29 @@ def toy(options: Namespace) -> kmtorch.Ratings:
     return kmtorch.read_ratings((users, items, np.random.default_rng(options.seed).random(800)), scale=(0, 1))
 
 
+def ratings_of(options: Namespace, name: str) -> kmtorch.Ratings:
+    if name == "toy":
+        return toy(options)
+    if name == "ML-1M":
+        return split_1m(options)[0]
+    ratings = fold_100k(options)[0]
+    if name != SAMPLE:
+        return ratings
+    chosen = np.random.default_rng(options.seed).choice(ratings.n_items, 60, replace=False)
+    kept = np.isin(ratings.items, chosen)
+    return kmtorch.read_ratings((ratings.users[kept], ratings.items[kept], ratings.values[kept]), scale=ratings.scale)
+
+
 def toy_problems(options: Namespace, dim: int, count: int) -> tuple[torch.Tensor, torch.Tensor]:
     rng = np.random.default_rng(options.seed)
     theta = torch.tensor(rng.dirichlet(np.ones(dim), (count, 20)))
     return theta.mT @ theta, (theta * torch.tensor(rng.random((count, 20, 1)))).sum(1)
 
 
-def train(options: Namespace, ratings: kmtorch.Ratings, dim: int, method: str, rounds: int, **changes: Any) -> Any:
+def train(options: Namespace, ratings: kmtorch.Ratings, dim: int, label: str, rounds: int, **changes: Any) -> Any:
     """The training RMSE of the probabilities by round, and the mean seconds per round on items and on users."""
-    solver = {"bqp": method, "bqp_options": (AS_PUBLISHED if method in DUAL else {}) | changes}
+    method, own_options = SOLVERS[label]
+    solver = {"bqp": method, "bqp_options": own_options | changes}
     settings = {"model": "paper", "lam": 0.0, "solver": solver, "validation": ratings}
     kmtorch.fit(([0, 1], [0, 0], [1, 2]), 2, 1, model="paper", solver=solver)  # Loads the kernels.
     history = kmtorch.fit(ratings, dim, rounds, options.seed, **settings).info["history"]
@@ -51,10 +78,11 @@ def train(options: Namespace, ratings: kmtorch.Ratings, dim: int, method: str, r
 def convergence(options: Namespace) -> None:
     """Figures 1 and 2."""
     S, v = toy_problems(options, 4, 1)
-    A, counts, panels = lifted(Problem(S, v))[0], range(0, 120, 4), {}
+    A, counts, panels = lifted(Problem(S, v))[0], range(0, 300, 6), {}
 
     def h(method: str, gamma: float, count: int, **more: Any) -> float:
-        u = solve_bqp(S, v, method, gamma=gamma, normalise=False, max_evaluations=count, tolerance=1e-9, **more).dual
+        changes = {"gamma": gamma, "max_evaluations": count, "tolerance": 1e-9}
+        u = solve_bqp(S, v, method, **SOLVERS[method][1] | changes | more).dual
         return value_and_gradient(u, *eigh(shifted(A, u)), gamma)[0].item()
 
     variants = {"dual_gd": ("dual_gd", {}), "enhanced_gd": ("enhanced_gd", {"initial_step": False})}
@@ -69,45 +97,43 @@ def convergence(options: Namespace) -> None:
 
 def gamma(options: Namespace) -> None:
     """Table I and Figure 3."""
-    runs = {m: {g: train(options, toy(options), 16, m, 10, gamma=g) for g in (10, 100, 1000)} for m in DUAL[:2]}
-    rows = [[method, *(result[1] for result in results.values())] for method, results in runs.items()]
-    publish(
-        options,
-        "dual_table_1",
-        Table("Table I: BQP seconds per round, by gamma", ("Method", "10", "100", "1000"), rows),
-    )
-    panels = {method: {f"gamma = {g}": result[0] for g, result in results.items()} for method, results in runs.items()}
+    gammas, rows, panels = (10, 100, 1000), [], {}
+    for step in (PAPERS_STEP, 1.0):
+        for label in ("dual_gd", "enhanced_gd"):
+            runs = {g: train(options, toy(options), 16, label, 10, gamma=g, first_step=step) for g in gammas}
+            rows.append([label, step, *(seconds for _, seconds, _ in runs.values())])
+            panels.setdefault(label, {f"gamma = {g}": curve for g, (curve, _, _) in runs.items()})
+    ours = [train(options, toy(options), 16, "our enhanced_gd", 10, gamma=g)[1] for g in gammas]
+    rows.append(["our enhanced_gd", None, *ours])
+    header = "Method", "First step", *map(str, gammas)
+    publish(options, "dual_table_1", Table("Table I: BQP seconds per round, by gamma", header, rows))
     save_curves(options.out / "dual_figure_3", panels, "Round", "Training RMSE")
 
 
 def phases(options: Namespace) -> None:
     """Table II."""
     problems, rows = toy_problems(options, 8, 10_000 if options.full else 500), []
-    for initial_step in (False, True):
-        counts = solve_bqp(*problems, "enhanced_gd", initial_step=initial_step, **AS_PUBLISHED).counts
+    for step in (PAPERS_STEP, 1.0, None):
+        counts = solve_bqp(*problems, "enhanced_gd", initial_step=False, **AS_PUBLISHED | {"first_step": step}).counts
         table = torch.stack([counts[phase] for phase in PHASES]).double()
-        rows.append([initial_step, *(100 * table / table.sum(0)).mean(1).tolist()])
-    header = "Initial step", "I-A", "I-B", "II-A", "II-B"
+        rows.append([step or "ours", *(100 * table / table.sum(0)).mean(1).tolist()])
+    header = "First step", "I-A", "I-B", "II-A", "II-B"
     publish(options, "dual_table_2", Table("Table II: percent of trial points, by phase", header, rows))
 
 
 def solvers(options: Namespace) -> None:
     """Tables III and IV, and Figures 4, 5 and 7."""
-    sets = {"toy": toy(options), "ML-100K": fold_100k(options)[0], "ML-1M": split_1m(options)[0]}
     third, panels = [], {}
-    for name, ratings in sets.items():
-        dims = PAPERS_DIMS[name] if options.full else QUICK_DIMS[name]
-        rounds = 20 if options.full else QUICK_ROUNDS[name]
-        runs = {
-            method: {dim: train(options, ratings, dim, method, rounds) for dim in dims if method != "dmo" or dim <= 12}
-            for method in ("sdr", "dmo", *DUAL, "auto")
-        }
-        third += [[name, method, results[8][2], results[8][1]] for method, results in runs.items()]
-        rows = [[method, *(results[d][1] if d in results else None for d in dims)] for method, results in runs.items()]
-        header = "Method", *(f"D={dim}" for dim in dims)
-        publish(options, f"dual_table_4_{name}", Table(f"Table IV: BQP seconds per round, {name}", header, rows))
-        for dim in sorted({8, dims[-1]}):
-            panels[f"{name}, D={dim}"] = {method: results[dim][0] for method, results in runs.items() if dim in results}
+    for name, (dims, rounds) in (PAPERS_RUNS if options.full else QUICK_RUNS).items():
+        ratings = ratings_of(options, name)
+        runs = {label: {dim: train(options, ratings, dim, label, rounds) for dim in dims} for label in SOLVERS}
+        third += [[name, label, results[8][2], results[8][1]] for label, results in runs.items()]
+        rows = [[f"D={dim}", *(results[dim][1] for results in runs.values())] for dim in dims]
+        table = Table(f"Table IV: BQP seconds per round, {name}", ("Size", *runs), rows)
+        publish(options, f"dual_table_4_{name}", table)
+        if name != SAMPLE:
+            for dim in sorted({8, dims[-1]}):
+                panels[f"{name}, D={dim}"] = {label: results[dim][0] for label, results in runs.items()}
     publish(
         options,
         "dual_table_3",

@@ -3,8 +3,11 @@
 Runs are kept in the output folder, and campaigns go on from there. Remove it to start anew.
 """
 
+import json
+import math
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import accuracy
 import dual_optimisation
@@ -12,10 +15,21 @@ from common import run, save_small
 from PIL import Image
 
 import kmtorch
+from kmtorch.campaigns import Method
 from kmtorch.cli.main import main
 
 GALLERY = Path(__file__).parent.parent / "docs/gallery"
 WIDEST = 1100  # Pixels.
+# The 2ACE paper's methods. It gives the nuclear norm no weight.
+AS_PUBLISHED = "methods=[2ace,multi_resolution,nuclear,phaselift,plomp,plgamp,sector_sweep]", "options.nuclear.weight=1"
+# For each method of phase retrieval, its main option and the values that are tried.
+TUNED = {
+    "2ace": ("profile", [None, "A0", "A1", "A2", "rank_one"]),
+    "nuclear": ("weight", [2e-5, 2e-4, 2e-3, 2e-2, 1.0]),
+    "phaselift": ("weight", [1e-5, 1e-4, 1e-3, 1e-2, 1e-1]),
+    "plomp": ("paths", [3, 6, 12, 24, 48]),
+    "plgamp": ("iterations", [8, 15, 30, 60, 120]),
+}
 
 
 def campaign(options: Namespace, preset: str, trials: int, *words: str, name: str | None = None) -> Path:
@@ -63,9 +77,9 @@ def tracking(options: Namespace) -> None:
 def completion(options: Namespace) -> None:
     for figure in (2, 3, 4, 5, 14):
         hang(f"completion_{figure}", campaign(options, f"completion_fig{figure}", 64), "nmse")
-    hang("completion_11", campaign(options, "completion_fig11", 256), "rate")
-    for figure in (9, 10, 13):
-        hang(f"completion_{figure}", campaign(options, f"completion_fig{figure}", 32), "rate")
+    for figure in (9, 10, 11, 13):
+        folder = campaign(options, f"completion_fig{figure}", 64, "scenario.data_power=[equal,water_filling]")
+        hang(f"completion_{figure}", folder, "rate")
     for figure in (8, 12):
         hang(f"completion_{figure}", campaign(options, f"completion_fig{figure}", 16), "flops_by_rank")
     hang("completion_6", campaign(options, "completion_fig6", 256), "rank_distribution")
@@ -75,14 +89,36 @@ def completion(options: Namespace) -> None:
 def phase_retrieval(options: Namespace) -> None:
     hang("phase_retrieval_1", campaign(options, "phase_retrieval_fig1", 256), "spectrum")
     hang("phase_retrieval_3", campaign(options, "phase_retrieval_fig3", 32), "nmse")
-    # These two presets have the trials and the methods of Figures 5 and 12, and of 6 and 11, too.
-    paths = campaign(options, "phase_retrieval_fig8", 16)
+    # These two presets have the trials of Figures 5 and 12, and of 6 and 11, too.
+    paths = campaign(options, "phase_retrieval_fig8", 16, *AS_PUBLISHED)
     hang("phase_retrieval_5_8", paths, "nmse", "gain_db")
     hang("phase_retrieval_12", paths, "angle_error")
-    rich = campaign(options, "phase_retrieval_fig9", 32)
+    rich = campaign(options, "phase_retrieval_fig9", 32, *AS_PUBLISHED)
     hang("phase_retrieval_6_9", rich, "nmse", "gain_db")
     hang("phase_retrieval_11", rich, "music_error", "angle_error")
     hang("phase_retrieval_13", campaign(options, "phase_retrieval_fig13", 16), "reading_error", "trusted")
+
+
+def best_value(options: Namespace, method: str, channel: str) -> Any:
+    """The value of the method's option with the least NMSE, in dB over three sizes, on trials of another seed."""
+    option, values = TUNED[method]
+    sizes = [256, 384, 512]
+    variants = {str(value): Method(method, {option: value}) for value in values}
+    settings = {"trials": 8, "seed": options.seed + 1, "channel": channel}
+    results = kmtorch.simulate("phase_retrieval", variants, {"probes": sizes}, **settings)
+    return min(values, key=lambda value: math.prod(results.mean(str(value), "nmse", probes=size) for size in sizes))
+
+
+def tuned(options: Namespace) -> None:
+    """2ACE's Figures 5 and 6 again, with every method tuned alike, and with ``auto``."""
+    folders = []
+    for figure, channel, trials in ((5, "multipath", 16), (6, "clustered", 32)):
+        words = [f"methods=[{','.join(TUNED)},auto]"]
+        for method, (option, _) in TUNED.items():
+            words.append(f"options.{method}.{option}={json.dumps(best_value(options, method, channel))}")
+        print(channel, *words)
+        folders.append(campaign(options, f"phase_retrieval_fig{figure}", trials, *words).name)
+    hang("phase_retrieval_tuned", options.out / "gallery", *(f"{folder}/nmse" for folder in folders))
 
 
 def large_arrays(options: Namespace) -> None:
@@ -90,7 +126,8 @@ def large_arrays(options: Namespace) -> None:
     sizes = "scenario.n_tx=32", "scenario.n_rx=32", "scenario.probes=[256,1024,2048]"
     for name, figure in (("5_8", 8), ("6_9", 9)):
         preset = f"phase_retrieval_fig{figure}"
-        hang(f"phase_retrieval_{name}_b", campaign(options, preset, 8, *sizes, name=f"{preset}_32"), "nmse", "gain_db")
+        folder = campaign(options, preset, 8, *sizes, *AS_PUBLISHED, name=f"{preset}_32")
+        hang(f"phase_retrieval_{name}_b", folder, "nmse", "gain_db")
 
 
 def resolutions(options: Namespace) -> None:
@@ -110,4 +147,5 @@ def multicast(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, dual, alignment, tracking, completion, phase_retrieval, large_arrays, resolutions, times, multicast)
+    of_2ace = phase_retrieval, tuned, large_arrays, resolutions
+    run(__doc__, dual, alignment, tracking, completion, *of_2ace, times, multicast)
