@@ -25,7 +25,7 @@ def rmse(parts: tuple[kmtorch.Ratings, kmtorch.Ratings], options: Namespace, **s
 
 
 def models(options: Namespace) -> None:
-    """Every preset, untuned, on five data sets."""
+    """Every preset, with one setting for all five data sets."""
     sets = {"ML-100K, five folds": [fold_100k(options, k) for k in range(1, 6)], "ML-1M": [split_1m(options)]}
     for name, file, reading in (
         ("ml-latest-small", "ml-latest-small/ratings.csv", {}),

@@ -112,7 +112,7 @@ def best_value(options: Namespace, method: str, channel: str) -> Any:
 def tuned(options: Namespace) -> None:
     """2ACE's Figures 5 and 6 again, with every method tuned alike, and with ``auto``."""
     folders = []
-    for figure, channel, trials in ((5, "multipath", 16), (6, "clustered", 32)):
+    for figure, channel, trials in ((5, "dominant", 16), (6, "clustered", 32)):
         words = [f"methods=[{','.join(TUNED)},auto]"]
         for method, (option, _) in TUNED.items():
             words.append(f"options.{method}.{option}={json.dumps(best_value(options, method, channel))}")

@@ -2,6 +2,8 @@
 
 from argparse import Namespace
 from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -32,12 +34,18 @@ def keep(options: Namespace, canvas: Any, name: str) -> None:
     shrink(options, name)
 
 
-def grids(options: Namespace, name: str, panels: dict[str, tuple[torch.Tensor, str, str]]) -> None:
-    """For each title: a matrix, what its columns are, and what its rows are."""
+def grids(
+    options: Namespace, name: str, panels: dict[str, tuple[torch.Tensor, str, str]], scale: str, **limits: float
+) -> None:
+    """For each title: a matrix, what its columns are, and what its rows are. All share one ``scale`` of colours."""
+    limits = {"vmin": 0, "vmax": max(float(matrix.max()) for matrix, _, _ in panels.values())} | limits
     with figure(len(panels)) as (canvas, axes):
         for axis, (title, (matrix, columns, rows)) in zip(axes, panels.items(), strict=True):
-            axis.imshow(matrix, **SHADES)
-            axis.set(title=title, xlabel=columns, ylabel=rows, xticks=[], yticks=[])
+            shades = axis.imshow(matrix, **SHADES, **limits)
+            axis.set(title=title, xlabel=columns, ylabel=rows)
+            axis.locator_params(integer=True, nbins=6)
+            axis.grid(False)
+        canvas.colorbar(shades, ax=axes, label=scale, pad=0.02)
         keep(options, canvas, name)
 
 
@@ -53,15 +61,15 @@ def ratings(options: Namespace) -> None:
         matrix = torch.zeros(944, 1683)
         matrix[tuple(torch.tensor(list(map(int, ids))) for ids in part.pairs())] = torch.tensor(part.values).float()
         parts[title] = matrix[1:41, 1:81], "Items", "Users"
-    grids(options, "ratings", parts)
+    grids(options, "ratings", parts, "Stars (0 is not rated)")
     model = kmtorch.fit(train, 6, seed=options.seed)
     theta, psi = model.theta[:10], model.psi[:24]
     panels = {
         "theta: a probability for each event": (theta, "Events", "Users"),
-        "psi: a set of events": (psi.T, "Items", "Events"),
+        "psi: 1 if the item has the event": (psi.T, "Items", "Events"),
         "theta . psi: the chance of a like": (theta @ psi.T, "Items", "Users"),
     }
-    grids(options, "model", panels)
+    grids(options, "model", panels, "Probability", vmax=1)
 
 
 def lists(options: Namespace) -> None:
@@ -94,12 +102,14 @@ def channels(options: Namespace) -> None:
     for name in ("off_grid", "multipath", "cdl_c"):
         H = wireless.draw_channels(name, one(options), 16, 16)[0]
         beams = wireless.Array((16,)).codebook(H)
-        powers[name] = (beams.conj() @ H @ beams.T).abs().square(), "Transmit beam", "Receive beam"
-    grids(options, "channels", powers)
-    power, *axes = powers["multipath"]
-    noisy = (power.sqrt() + 3 * one(options).complex_normal(16, 16)[0]).abs().square()
-    panels = {"The power of each pair of beams": (power, *axes), "What 256 soundings show at -10 dB": (noisy, *axes)}
-    grids(options, "alignment", panels)
+        powers[name] = (beams.conj() @ H @ beams.T).abs().square()
+    axes, scale = ("Transmit beam", "Receive beam"), "Power over the mean (dB)"
+    panels = {name: (10 * power.log10(), *axes) for name, power in powers.items()}
+    grids(options, "channels", panels, scale, vmin=-10)
+    power = powers["multipath"]
+    noisy = (power.sqrt() + 10**0.5 * one(options).complex_normal(16, 16)[0]).abs().square()
+    shown = {"The power of each pair of beams": power, "What 256 soundings show at -10 dB": noisy}
+    grids(options, "alignment", {title: (10 * each.log10(), *axes) for title, each in shown.items()}, scale, vmin=0)
 
 
 def completion(options: Namespace) -> None:
@@ -107,7 +117,8 @@ def completion(options: Namespace) -> None:
     estimate = wireless.estimate_channel(samples, mask, 0.01).channel
     matrices = {"The channel": H, "The entries that were sampled": samples, "The estimate": estimate}
     axes = "Transmit antenna", "Receive antenna"
-    grids(options, "completion", {title: (each[0, :, :48].abs(), *axes) for title, each in matrices.items()})
+    panels = {title: (each[0, :, :48].abs(), *axes) for title, each in matrices.items()}
+    grids(options, "completion", panels, "Magnitude")
 
 
 def phase_retrieval(options: Namespace) -> None:
@@ -117,10 +128,10 @@ def phase_retrieval(options: Namespace) -> None:
     axes = "Transmit antenna", "Receive antenna"
     panels = {
         "The channel": (site.channel[0].abs(), *axes),
-        "128 signal strengths": (readings.view(8, 16), "Probes", ""),
+        "128 signal strengths": (readings.view(8, 16), "Probe, 16 to a row", "Row"),
         "The estimate": (estimate[0].abs(), *axes),
     }
-    grids(options, "phase_retrieval", panels)
+    grids(options, "phase_retrieval", panels, "Magnitude")
 
 
 def pilots(options: Namespace) -> None:
@@ -147,18 +158,13 @@ def multicast(options: Namespace) -> None:
 
 
 def campaign(options: Namespace) -> None:
+    """A campaign's own figure, on the trials of the benchmark in real_arrays.py."""
     methods, sweep = ["auto", "hierarchical", "exhaustive"], {"snr_db": [-5, 0, 5, 10]}
     path = str(data_file(options, "cdl/cdl_c_16x16.npz"))
-    rows = kmtorch.simulate("alignment", methods, sweep, trials=64, channel_file=path).rows
-    with figure(1, 6) as (canvas, (axis,)):
-        for method in methods:
-            own = [row for row in rows if (row["method"], row["metric"]) == (method, "rate")]
-            means, lows, highs = ([row[name] for row in own] for name in ("mean", "ci_low", "ci_high"))
-            axis.plot(sweep["snr_db"], means, "o-", label=method)
-            axis.fill_between(sweep["snr_db"], lows, highs, alpha=0.2)
-        axis.set(xlabel="SNR (dB)", ylabel="Rate (bit/s/Hz)", title="Beam alignment on Sionna's CDL-C")
-        axis.legend()
-        keep(options, canvas, "campaign")
+    style = {"formats": ["png"], "y_labels": {"rate": "Rate on Sionna's CDL-C (bit/s/Hz)"}}
+    with TemporaryDirectory() as folder:
+        kmtorch.simulate("alignment", methods, sweep, seed=options.seed, channel_file=path, out=folder, figure=style)
+        save_small(Image.open(Path(folder, "rate.png")), options.out / "campaign.png", WIDEST)
 
 
 def site(options: Namespace) -> None:

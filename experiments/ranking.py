@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from common import data_file, fold_100k, publish, run, split_1m, timed
+from next_items import dated_logs
 
 import kmtorch
 from kmtorch.ratings import split
@@ -23,9 +24,8 @@ GRIDS = {
 }
 
 
-def log_parts(options: Namespace, file: str) -> tuple[kmtorch.Ratings, kmtorch.Ratings]:
+def log_parts(options: Namespace, log: kmtorch.Ratings) -> tuple[kmtorch.Ratings, kmtorch.Ratings]:
     """Without the items, and then the users, that have fewer than five interactions. A random fifth is held out."""
-    log = kmtorch.read_ratings(data_file(options, file), feedback="implicit")
     log = log.select(np.bincount(log.items)[log.items] >= 5)
     log = log.select(np.bincount(log.users)[log.users] >= 5)
     return split(log, "random", 0.2, options.seed)
@@ -33,7 +33,9 @@ def log_parts(options: Namespace, file: str) -> tuple[kmtorch.Ratings, kmtorch.R
 
 def lists(options: Namespace) -> None:
     sets = {"ML-100K u1": fold_100k(options), "ML-1M": split_1m(options)}
-    sets |= {name: log_parts(options, file) for name, file in LOGS.items()}
+    logs = {name: kmtorch.read_ratings(data_file(options, file), feedback="implicit") for name, file in LOGS.items()}
+    logs["Online Retail"] = dated_logs(options)["Online Retail"]  # It had no part in choosing the model's constants.
+    sets |= {name: log_parts(options, log) for name, log in logs.items()}
     rows = []
     for name, (train, test) in sets.items():
         ours = kmtorch.evaluate(kmtorch.fit(train, model="ranking", seed=options.seed), test)
