@@ -100,7 +100,9 @@ def simulate(
         parameters["training"], training = training, None  # That scenario has a parameter of this name.
     task = _scenario(scenario, parameters)
     folder = None if out is None else Path(out)
-    table = _method_table(own_methods(task, folder if resume else None) if methods is None else methods)
+    if methods is None:
+        methods = as_resumed(getattr(task, "methods", ()), folder if resume else None)
+    table = _method_table(methods)
     swept = {name: _listed(values) for name, values in (sweep or {}).items()}
     plan = Plan(
         task, table, swept, trials, batch_size, seed, confidence, target_width, target_metric, Training.of(training)
@@ -123,13 +125,12 @@ def _warn_of_weaknesses(results: Results) -> None:
         warnings.warn(note, stacklevel=3)
 
 
-def own_methods(scenario: Scenario, resumed: Path | None) -> list[str]:
-    """The scenario's own methods. A campaign in the folder ``resumed`` goes on without any that it did not have."""
-    own = list(getattr(scenario, "methods", ()))
+def as_resumed(defaults: Sequence[str], resumed: Path | None) -> list[str]:
+    """The default methods. A campaign in the folder ``resumed`` goes on without any that it did not have."""
     if resumed is None or not (resumed / FILE_NAME).exists():
-        return own
+        return list(defaults)
     had = {label.partition(" ")[0] for label, *_ in Trials.load(resumed / FILE_NAME).identity["methods"]}
-    return [name for name in own if name in had] or own
+    return [name for name in defaults if name in had] or list(defaults)
 
 
 def _scenario(scenario: str | Scenario, parameters: Mapping[str, Any]) -> Scenario:

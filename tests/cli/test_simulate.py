@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import yaml
 
+import kmtorch
 from kmtorch.campaigns.scenarios import SCENARIOS
 from kmtorch.cli.presets import presets
 
@@ -111,6 +112,13 @@ def test_a_preset_with_legend_texts_runs_with_some_of_its_methods(command, tmp_p
     words = "methods=[sparser]", "campaign.trials=2", "scenario.n_tx=4", "scenario.n_rx=4", "figure.formats=[svg]"
     command("simulate", "tracking_fig7", "--out", tmp_path / "run", *words)
     assert "Sampling 25\\%" in (tmp_path / "run/results.tex").read_text()
+
+
+def test_a_run_from_before_a_preset_gained_a_method_is_resumed(command, tmp_path):
+    words = "simulate", "completion_fig6", "--out", tmp_path / "run", "scenario.n_tx=16", "scenario.n_rx=12"
+    command(*words, "methods=[oracle,gcg_alt,omp]", "campaign.trials=2")
+    command(*words, "campaign.trials=3", "--resume")
+    assert list(kmtorch.load_campaign(tmp_path / "run").labels) == ["oracle", "gcg_alt", "omp"]
 
 
 def test_a_label_that_starts_with_a_digit_gets_advice(command):

@@ -56,7 +56,7 @@ def _words(preset: str | None, overrides: list[str]) -> list[str]:
 
 def _planned(arguments: Namespace, config: Config, folder: Path | None = None) -> tuple["Plan", Config]:
     """The plan, and the config with the scenario's defaults spelled out. A list of values is swept."""
-    from kmtorch.campaigns.engine import build_scenario, own_methods
+    from kmtorch.campaigns.engine import build_scenario
     from kmtorch.campaigns.plan import Plan, combinations
     from kmtorch.campaigns.splits import Training
 
@@ -69,7 +69,9 @@ def _planned(arguments: Namespace, config: Config, folder: Path | None = None) -
     kind = located(fixed.pop("_target_"))
     scenario = build_scenario(kind, fixed | combinations(sweep)[0])
 
-    labels = _labels(config, scenario, own_methods(scenario, folder if arguments.resume else None))
+    labels = _labels(config, scenario)
+    if arguments.resume and not any(word.lstrip("+").startswith("methods=") for word in arguments.overrides):
+        labels = as_resumed(labels, folder)
     _check_options_are_used(arguments.overrides, labels)
     methods: dict[str, Method] = {}
     for label in labels:
@@ -121,12 +123,12 @@ def _fixed_and_swept(values: Config) -> tuple[Config, Config]:
     return fixed, swept
 
 
-def _labels(config: Config, scenario: "Scenario", own: list[str]) -> list[str]:
-    """The methods that are named, or else the scenario's ``own`` and all others that have options."""
+def _labels(config: Config, scenario: "Scenario") -> list[str]:
+    """The methods that are named, or else the scenario's own and all others that have options."""
     named = config["methods"]
     if not named:
         others = [label for label in config["options"] if label not in scenario.methods]
-        named = [*own, *others]
+        named = [*scenario.methods, *others]
     elif not isinstance(named, list):
         named = [named]
     return [str(label) for label in named]

@@ -8,7 +8,7 @@ scenario:
   tx_chains: 18
   pnr_db: 10
   data_snr_db: [-20, -10, 0, 10]
-methods: [gcg_alt, two_stage, beam_omp, omp, auto, oracle]
+methods: [auto, gcg_alt, omp, two_stage, beam_omp, oracle]
 options:
   omp: {oversampling: 1}
   beam_omp: {oversampling: 1}

@@ -10,7 +10,7 @@ scenario:
   data_snr_db: [-20, -10, 0, 10]
   gain_error: 0.2
   phase_error: 45
-methods: [gcg_alt, two_stage, beam_omp, omp, auto, oracle]
+methods: [auto, gcg_alt, omp, two_stage, beam_omp, oracle]
 options:
   omp: {oversampling: 1}
   beam_omp: {oversampling: 1}
