@@ -56,7 +56,7 @@ def _words(preset: str | None, overrides: list[str]) -> list[str]:
 
 def _planned(arguments: Namespace, config: Config, folder: Path | None = None) -> tuple["Plan", Config]:
     """The plan, and the config with the scenario's defaults spelled out. A list of values is swept."""
-    from kmtorch.campaigns.engine import build_scenario
+    from kmtorch.campaigns.engine import as_resumed, build_scenario
     from kmtorch.campaigns.plan import Plan, combinations
     from kmtorch.campaigns.splits import Training
 
