@@ -304,3 +304,58 @@ def test_online_retail_as_it_is_published(data_folder):
     rows = pd.read_csv(path, dtype={"StockCode": str}).dropna(subset="CustomerID")
     totals = rows.groupby([rows.CustomerID.astype(int).astype(str), "StockCode"]).Quantity.sum()
     assert counts(log) == totals[totals > 0].to_dict() and log.timestamps is not None
+
+
+def test_lists_beside_the_items_of_a_json_record_give_each_its_rating_and_time(tmp_path):
+    records = [
+        {"user": "ann", "items": ["tea", "jam"], "ratings": [5, 1], "timestamps": [10, 30], "tags": ["a", "b"]},
+        {"user": "bo", "items": ["tea"], "ratings": [2], "timestamps": [20], "tags": []},
+    ]
+    file = tmp_path / "users.json"
+    file.write_text(json.dumps(records))
+    ratings = read_ratings(file)
+    assert (ratings.feedback, ratings.values.tolist()) == ("explicit", [5, 1, 2])
+    assert ratings.timestamps.tolist() == [10, 30, 20]
+    file.write_text(json.dumps([records[0] | {"ratings": [5]}, records[1]]))
+    with pytest.raises(InputError, match="the rating is missing"):
+        read_ratings(file)
+    file.write_text(json.dumps({"user_id": ["ann", "bo"], "item_id": ["tea", "jam"]}))
+    with pytest.raises(InputError, match="Save a record for each rating"):
+        read_ratings(file)
+
+
+def test_cancelled_orders_are_warned_of_when_their_lines_are_joined():
+    orders = pd.DataFrame({"order_id": range(100), "customer_id": range(100), "status": ["paid"] * 99 + ["Cancelled"]})
+    lines = pd.DataFrame({"order_id": range(100), "sku": "tea"})
+    with pytest.warns(UserWarning, match="every order counts, even if its 'status' is 'Cancelled'"):
+        read_ratings([orders, lines])
+    with pytest.warns(UserWarning, match="1 rows with no user"):
+        assert len(read_ratings([orders[:99], lines])) == 99
+
+
+def test_the_advice_on_events_leaves_out_those_that_speak_against():
+    log = {"user": ["ann", "bo"], "item": ["tea", "jam"], "status": ["paid", "refunded"]}
+    with pytest.warns(UserWarning, match="paid:1,refunded:0") as caught:
+        read_ratings(log, feedback="implicit")
+    assert "feedback=implicit" not in str(caught[0].message)
+
+
+def test_a_session_in_place_of_the_user_is_warned_of_with_weighed_events_too():
+    log = {
+        "session_id": ["s", "t"],
+        "item": ["tea", "jam"],
+        "event": ["view", "buy"],
+        "price": [1, 2],
+        "brand": [*"ab"],
+    }
+    with pytest.warns(UserWarning, match="each 'session_id' is taken as one"):
+        read_ratings(log, events={"view": 1, "buy": 3})
+
+
+def test_a_code_for_guests_is_found_among_ids_saved_as_floats(tmp_path):
+    file = tmp_path / "log.csv"
+    file.write_text("user,item\n0.0,tea\n7.0,jam\n")
+    assert read_ratings(file, guests=0).pairs() == (["7.0"], ["jam"])
+    file.write_text("user,item\n-1.0,tea\n7.0,jam\n,jam\n")
+    with pytest.warns(UserWarning, match="no user"):
+        assert read_ratings(file, guests=-1).pairs() == (["7"], ["jam"])

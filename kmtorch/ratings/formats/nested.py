@@ -3,16 +3,20 @@
 from collections.abc import Iterator
 from typing import Any
 
-from kmtorch.ratings.inference.names import role_of
+from kmtorch.ratings.inference.names import role_of, says_value
 
 Record = dict[str, Any]
 
 _DEEPEST = 3
 
 
-def _is_item(key: str) -> bool:
+def _role(key: str) -> str | None:
     guess = role_of(key)
-    return guess is not None and guess[0] == "item"
+    return None if guess is None else guess[0]
+
+
+def _is_item(key: str) -> bool:
+    return _role(key) == "item"
 
 
 def _scalars(record: Record) -> Record:
@@ -34,10 +38,20 @@ def path_to_items(records: list[Any], depth: int = 0) -> list[str] | None:
         entries = [entry for record in records if isinstance(record.get(key), list) for entry in record[key]]
         if (below := path_to_items(entries, depth + 1)) is not None:
             return [key, *below]
-        has_columns = any(isinstance(record.get(other), list) for record in records for other in ("user", "users"))
+        has_columns = any(_role(other) == "user" for other in keys)
         if entries and _is_item(key.removesuffix("_ids")) and not has_columns:
             return [key]
     return None
+
+
+def _beside_items(record: Record, count: int) -> dict[str, list[Any]]:
+    """The lists with a rating, a count or a time for each of ``count`` items. One of another length gives none."""
+    return {
+        key: values if len(values) == count else [None] * count
+        for key, values in record.items()
+        if isinstance(values, list) and (_role(key) in ("rating", "timestamp") or says_value(key))
+        if not any(isinstance(value, dict | list) for value in values)
+    }
 
 
 def flattened(record: Any, path: list[str]) -> Iterator[Any]:
@@ -49,9 +63,10 @@ def flattened(record: Any, path: list[str]) -> Iterator[Any]:
     if not isinstance(entries, list) or not entries:
         yield outer
         return
-    for entry in entries:
+    beside = _beside_items(record, len(entries))
+    for place, entry in enumerate(entries):
         if len(path) == 1 and not isinstance(entry, dict):
-            entry = {"item": entry}
+            entry = {"item": entry} | {key: values[place] for key, values in beside.items()}
         for inner in flattened(entry, path[1:]):
             if isinstance(inner, dict) and len(path) == 1 and "id" in inner and not any(map(_is_item, inner)):
                 inner["item"] = inner.pop("id")

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from kmtorch.core.ranks import ONE_RANK, Ranks
 from kmtorch.ratings.formats.frames import Frame, Source, joined, plain
 from kmtorch.ratings.inference import names as naming
 from kmtorch.ratings.inference.cells import as_text
+from kmtorch.ratings.inference.events import speaks_against
 from kmtorch.ratings.inference.names import ROLES
 from kmtorch.ratings.options import ReadOptions
 
@@ -43,6 +45,7 @@ def orders_with_lines(tables: Any, options: ReadOptions, ranks: Ranks, read: Rea
         roles=list(dict.fromkeys([*lines.heading.roles, *taken])),
         labels=lines.heading.labels | {role: orders.labels[role] for role in taken},
         notes=[*lines.heading.notes, f"joined to {orders.name} by {line_key}"],
+        warnings=[*lines.heading.warnings, *_about_cancelled(tables[first], order_header, order_key, options, read)],
         text_ids=[role for role in lines.heading.text_ids if role == "item"],
     )
     return Source(heading, _with_their_orders(lines.frames, orders, taken))
@@ -92,6 +95,20 @@ def _keyed(options: ReadOptions, header: Header, key: str, role: str) -> ReadOpt
         return replace(options, stand_in=(key, role), expects_log=True)
     own = [key if each == role else name if name in header else None for each, name in zip(ROLES, options.columns)]  # noqa: B905
     return replace(options, columns=own)
+
+
+def _about_cancelled(orders: Any, header: Header, key: str, options: ReadOptions, read: Read) -> list[str]:
+    """A warning, if a column such as the orders' status marks some as cancelled or refunded."""
+    for name in filter(naming.says_event, header):
+        with suppress(InputError, pa.ArrowException):  # The column is not needed, so it may hold anything.
+            for frame in read(orders, replace(options, needed=2, columns=[key, name], events=None), ONE_RANK).frames:
+                kinds = pc.unique(_texts(frame.columns["item"])).drop_null().to_pylist()
+                if kind := next(filter(speaks_against, kinds), None):
+                    return [
+                        f"{frame.name}: every order counts, even if its {name!r} is {kind!r}. "
+                        "To leave such orders out, delete their rows."
+                    ]
+    return []
 
 
 def _texts(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -46,16 +46,21 @@ def column_of(
     return max(evidence, key=evidence.__getitem__)
 
 
+def speaks_against(kind: str) -> bool:
+    """Whether the kind is one such as a removal or a refund."""
+    return any(word in kind.casefold() for word in _AGAINST)
+
+
 def about_unweighed(columns: list[tuple[str, Sequence[str]]], is_log: bool) -> list[str]:
     """A warning, if a column that is not read holds kinds of event. In a stated log, only if some speak against."""
     for name, sample in columns:
         kinds = list(dict.fromkeys(filter(None, sample)))
-        speaks_against = any(word in kind.casefold() for kind in kinds for word in _AGAINST)
-        if says_event(name) and kinds and (speaks_against or not is_log):
-            example = ",".join(f"{kind}:1" for kind in kinds[:4])
+        if says_event(name) and kinds and (any(map(speaks_against, kinds)) or not is_log):
+            example = ",".join(f"{kind}:{0 if speaks_against(kind) else 1}" for kind in kinds[:4])
+            otherwise = "" if any(map(speaks_against, kinds)) else " Otherwise set feedback=implicit."
             return [
                 f"every row is read as an interaction, whatever {name!r} says. To weigh its kinds, set the option "
-                f"events (data.events={{{example}}}), where 0 leaves a kind out. Otherwise set feedback=implicit."
+                f"events (data.events={{{example}}}), where 0 leaves a kind out.{otherwise}"
             ]
     return []
 

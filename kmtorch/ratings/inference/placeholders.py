@@ -58,7 +58,7 @@ def stated_guests(guests: Any) -> list[str]:
 def find(side: str, ids: list[str], counts: NDArray[np.int64], guests: Any) -> Placeholders:
     """Among the ids of one ``side``, which have so many rows each. The option ``guests`` settles it for the users."""
     if side == "user" and guests is not None:
-        stated = set(stated_guests(guests))
+        stated = {each + ending for each in stated_guests(guests) for ending in ("", ".0")}  # As pandas saves floats.
         return Placeholders([k for k, name in enumerate(ids) if name in stated])
     named = [k for k, name in enumerate(ids) if len(name) <= _LONGEST and name.casefold() in _NOBODY[side]]
     if named and len(ids) - len(named) >= _ENOUGH:

@@ -21,7 +21,7 @@ _ENOUGH_ROWS = 5  # Fewer rows show no pattern.
 
 @dataclass
 class Roles:
-    """The ``places`` of the roles that have a column, and any ``warnings`` to warn of."""
+    """The ``places`` of the roles that have a column, and any ``warnings``."""
 
     places: dict[str, int]
     warnings: list[str] = field(default_factory=list)
@@ -65,6 +65,7 @@ def _with_events(
     kinds: Collection[str],
 ) -> Roles:
     """No other column counts then, whatever its name."""
+    warnings = []
     if columns is not None:
         places = _explicit(names, ROLES, where, columns, named)
         likely = [k for k in range(len(names)) if k not in places.values() or k == places.get("rating")]
@@ -72,9 +73,11 @@ def _with_events(
     else:
         event = events.column_of(kinds, range(len(names)), names, samples, where)
         others = [k for k in range(len(names)) if k != event]
-        found = assign_roles([names[k] for k in others], 3, where, None, named, [samples[k] for k in others], True)
+        other_names, other_samples = [names[k] for k in others], [samples[k] for k in others]
+        found = assign_roles(other_names, 3, where, None, named, other_samples, True)
+        warnings = assign_roles(other_names, 2, where, None, named, other_samples).warnings  # Only those about the ids.
         places = {role: others[place] for role, place in found.places.items()} | {"rating": event}
-    return Roles({role: places[role] for role in ROLES if role in places})
+    return Roles({role: places[role] for role in ROLES if role in places}, warnings)
 
 
 def _most(sample: Sample, test: Callable[[str], bool]) -> bool:

@@ -29,7 +29,7 @@ from kmtorch.ratings.sharding.collecting import Ids, Numbers, Times
 
 PROGRESS_EVERY = 5.0  # Seconds.
 
-_WHOLE_FLOAT = re.compile(r"\d+\.0")
+_WHOLE_FLOAT = re.compile(r"-?\d+\.0")
 
 
 class Rows:
