@@ -81,3 +81,9 @@ def test_rolling_folds_train_on_all_before_their_window_and_on_nothing_after(tab
         assert same(test, table[table.time.between(start, start + 29)], "sum")
     with pytest.raises(InputError, match="leave none to train on"):
         rolling_folds(table, 5, 0.2)
+
+
+def test_a_window_before_an_empty_one_holds_no_trained_event():
+    log = {"user": ["ann"] * 4, "item": list("xyzx"), "time": [1, 2, 3, 4]}
+    train, test = next(rolling_folds(log, 2, 0.1))
+    assert (train.events().timestamps.tolist(), test.events().timestamps.tolist()) == ([1, 2, 3], [4])

@@ -40,7 +40,8 @@ class Held:
         pairs, events = self.pairs.copy(), self.events
         if self.beyond is not None:
             pairs &= ~self.beyond.pairs
-            events = None if events is None or self.beyond.events is None else events & ~self.beyond.events
+            if events is not None and self.beyond.events is not None:
+                events = events & ~self.beyond.events
         return replace(_part(ratings, _remaining(ratings, pairs, events), events), origin=self.note)
 
 
