@@ -112,3 +112,16 @@ def test_spellings_of_one_label_and_a_row_of_totals(tmp_path):
         features = read_features(tmp_path / "items.csv")
     features = features.extended({"item": ["c"], "BRAND": ["café"]}, "item")
     assert labelled(features) == {item: {"brand Café"} for item in "abc"}
+
+
+@pytest.mark.parametrize("form", ["frame", "dict", "file"])
+def test_a_named_id_column_is_found_and_found_again_in_a_later_table(form, tmp_path):
+    def shaped(frame):
+        frame.to_csv(tmp_path / "items.csv", index=False)
+        return {"frame": frame, "dict": frame.to_dict("list"), "file": tmp_path / "items.csv"}[form]
+
+    table = pd.DataFrame({"colour": ["red", "blue", "red"], "size": ["S", "M", "M"], "ref": ["a", "b", "c"]})
+    features = read_features(shaped(table[1:]), id_column="ref")
+    assert labelled(features) == {"b": {"colour blue", "size M"}, "c": {"colour red", "size M"}}
+    if form != "dict":  # Without a name for its ids, a dict is one of each id's tags.
+        assert labelled(features.extended(shaped(table[:1]), "item"))["a"] == {"colour red", "size S"}

@@ -4,7 +4,7 @@ import json
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,18 +49,23 @@ class FeatureTable(NamedTuple):
     columns: dict[str, list[Cell]]
 
 
-def feature_table(source: Any, side: str, id_column: str | None, encoding: str | None) -> FeatureTable:
+def feature_table(
+    source: Any, side: str, id_column: str | None, encoding: str | None, features: Collection[str] = ()
+) -> FeatureTable:
+    """``features`` are the names of columns that are known to hold features, and so no ids."""
     if names_files(source) and not isinstance(source, list | tuple):
-        name, found = _from_file(Path(source), side, encoding)
+        name, found = _from_file(Path(source), side, encoding, {id_column, *features})
     else:
         name = f"the {side} features"
-        found = _from_python(source, side, name)
+        found = _from_python(source, side, name, id_column)
     columns = {str(key): [*map(_cell, values)] for key, values in found.items()}
     if len({len(values) for values in columns.values()}) > 1:
         raise InputError(f"the columns of {name} differ in length.")
     if len(columns) < 2 or not next(iter(columns.values())):
         raise InputError(f"{name} needs a column of ids, at least one other column, and a row.")
-    id_column = _id_column(columns, side, id_column, name)
+    known = {key.casefold() for key in features}
+    candidates = {key: cells for key, cells in columns.items() if key.casefold() not in known}
+    id_column = _id_column(candidates or columns, side, id_column, name)
     del columns[id_column]
     # An id stays as it was written, since the ratings have it so.
     ids = [
@@ -129,14 +134,18 @@ def _with_years(columns: dict[str, list[Cell]]) -> dict[str, list[Cell]]:
     return columns
 
 
-def _from_python(source: Any, side: str, name: str) -> Columns:
-    if isinstance(source, Mapping) and not _has_columns(source, side):
+def _from_python(source: Any, side: str, name: str, id_column: str | None = None) -> Columns:
+    if (
+        isinstance(source, Mapping)
+        and not _has_columns(source, side)
+        and (id_column is None or id_column not in source)
+    ):
         if all(isinstance(each, Mapping) for each in source.values()):
             return _from_records([{side: key, **each} for key, each in source.items()])
         return {side: list(source), "tags": list(source.values())}
     if hasattr(source, "reset_index"):
         index = source.index
-        has_ids = any(_says_id(key, side) for key in getattr(source, "columns", ()))
+        has_ids = any(_says_id(key, side) or str(key) == id_column for key in getattr(source, "columns", ()))
         is_numbering = index.name is None and list(index[:3]) == list(range(min(3, len(index))))
         if not has_ids and not (is_numbering and hasattr(source, "columns")):
             source = source.rename_axis(index.name or side).reset_index()
@@ -164,7 +173,7 @@ def _from_records(records: list[Any]) -> Columns:
     return {key: [record.get(key) for record in records] for key in keys}
 
 
-def _from_file(path: Path, side: str, encoding: str | None) -> tuple[str, Columns]:
+def _from_file(path: Path, side: str, encoding: str | None, known: Collection[str | None]) -> tuple[str, Columns]:
     with opened(locate(path), None, _USUAL_FILES[side]) as (stream, name):
         content = read_all(stream, name)
     if content.startswith(b"PAR1"):
@@ -178,14 +187,14 @@ def _from_file(path: Path, side: str, encoding: str | None) -> tuple[str, Column
         text, found = sheet_as_text(content, name, None)
         for message in found:
             warnings.warn(message, stacklevel=1)
-        return text.name, _from_text(text, side)
+        return text.name, _from_text(text, side, known)
     content = to_utf8(content, name, encoding)[0]
     if is_json(content[:4096]):
         return name, _from_json(content.decode(), side, name)
     text = Delimited.sniff(content, name, 2)
     if text.separator in ("::", "|") and not content.lstrip().startswith(b'"'):
         text = text.unquoted()  # MovieLens leaves the quotes in its titles unescaped.
-    return name, _from_text(text, side)
+    return name, _from_text(text, side, known)
 
 
 def _from_json(text: str, side: str, name: str) -> Columns:
@@ -196,9 +205,13 @@ def _from_json(text: str, side: str, name: str) -> Columns:
     return _from_python(whole, side, name)
 
 
-def _from_text(text: Delimited, side: str) -> Columns:
+def _from_text(text: Delimited, side: str, known: Collection[str | None]) -> Columns:
+    """A row with one of the ``known`` names is a header."""
+
     def has_known_names(cells: Row) -> bool:
-        return any(_says_id(cell, side) for cell in cells) and not any(map(is_number, cells))
+        return any(_says_id(cell, side) or (cell and cell in known) for cell in cells) and not any(
+            map(is_number, cells)
+        )
 
     head = text.head()
     sniffer = HeaderSniffer(is_number, has_known_names, looks_like_time, width=2)

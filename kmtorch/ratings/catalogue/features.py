@@ -93,9 +93,10 @@ class Features:
 
     def extended(self, source: Any, side: str) -> Self:
         """With the rows of another table, whose columns are read as these were. They replace an id's earlier row."""
-        added = (
-            source if isinstance(source, Features) else _encoded(feature_table(source, side, None, None), self.columns)
-        )
+        added = source
+        if not isinstance(source, Features):
+            table = feature_table(source, side, None, None, [column.name for column in self.columns])
+            added = _encoded(table, self.columns)
         if added.columns != self.columns:
             raise InputError(f"these {side} features were read in another way than the model's. Give the table itself.")
         places = {(column, label.casefold()): k for k, (column, label) in enumerate(self.names)}
