@@ -7,7 +7,7 @@ from cases import channels, nmse_db, sampled, streams
 
 import kmtorch
 from kmtorch import InputError
-from kmtorch.campaigns import Method
+from kmtorch.campaigns import Completion, Method
 from kmtorch.wireless.arrays import Array
 from kmtorch.wireless.arrays.hybrid import pe_altmin, spectral_efficiency, water_filled
 from kmtorch.wireless.channels import element_errors
@@ -185,6 +185,14 @@ def test_the_papers_omp_finds_a_path_on_the_grid_whatever_the_batch():
     assert whole.mean("beam_omp", "rank") == 2  # The path, and the one that shows that nothing is left.
     assert whole.mean("beam_omp", "nmse") == pytest.approx(split.mean("beam_omp", "nmse"), rel=1e-3)
     assert whole.mean("beam_omp", "nmse") < 0.02
+
+
+def test_the_papers_omp_takes_a_case_that_a_user_has_changed():
+    scenario = Completion(n_tx=16, n_rx=8, tx_chains=4, steps=1)
+    case = scenario.draw(streams(4))
+    changed = case._replace(samples=2 * case.samples)
+    assert torch.equal(changed.samples, 2 * case.samples)
+    assert torch.equal(*(scenario.run(each, Method("beam_omp")).estimate for each in (case, changed)))
 
 
 def test_the_flop_total_sums_the_table_rows():

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,6 +52,12 @@ class _Drawn(Sampled):
     """A case with its ``streams``, from which a method with its own training draws its noise. It unpacks as four."""
 
     streams: Streams
+
+    def _replace(self, **changes: Any) -> "_Drawn":
+        """A tuple's own would lose the streams."""
+        case = super()._replace(**changes)
+        case.streams = self.streams
+        return case
 
 
 class Estimated(NamedTuple):
