@@ -108,6 +108,12 @@ def test_the_oracle_has_its_closed_form():
     assert results.mean("oracle", "rate") == pytest.approx(5.2716, abs=0.03)
 
 
+@pytest.mark.parametrize(("block_length", "noise_var"), [(16, 0.01), (16, 1.0), (30, 0.01), (30, 1.0)])
+def test_auto_leaves_a_short_block_a_slot_for_data(block_length, noise_var):
+    result, _ = aligned(channels("cdl_c", 60, 16, 16), "auto", 16, 16, noise_var, block_length=block_length)
+    assert result.soundings.max() < block_length
+
+
 def test_tracking_saves_soundings():
     results = kmtorch.simulate("tracking", trials=48, n_tx=8, n_rx=8, blocks=4, snr_db=0, block_length=128)
     assert results.mean("auto", "soundings") < 0.7 * results.mean("realign", "soundings")

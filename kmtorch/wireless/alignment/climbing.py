@@ -24,14 +24,16 @@ _LINE_GAINS = (0.3, 0.1)
 def climb(link: Link, pair: Tensor, power: Tensor, live: Tensor) -> tuple[Tensor, Tensor]:
     """A better ``pair`` (B,) for the ``live`` members, whose channels' entries have this mean ``power`` (B,).
 
-    Also returns who (B,) had to try whole lines.
+    Also returns who (B,) had to try whole lines. A step that would leave the block no slot for data is skipped.
     """
+    live = live & (link.soundings + 1 < link.block_length)
     readings = link.noise_var.new_full((link.batch, link.pairs), -1)
     n_rx = link.rx.size
 
     def sound(pairs: Tensor, who: Tensor) -> Tensor:
         known = readings.gather(1, pairs)
         new = who[:, None] & (known < 0)
+        new &= (link.soundings + new.sum(1) < link.block_length)[:, None]
         if bool(new.any()):
             readings.scatter_(1, pairs, torch.where(new, link.sound_pairs(pairs, new), known))
         return readings.argmax(1, keepdim=True)

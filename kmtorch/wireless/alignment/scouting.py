@@ -43,7 +43,7 @@ class _Test:
 
 def scout(link: Link, pair: Tensor, snr: Tensor, live: Tensor) -> Tensor:
     """A better ``pair`` (B,) for the ``live`` members, whose pairs have about this mean ``snr`` (B,)."""
-    rows = live.nonzero()[:, 0]
+    rows = (live & (link.soundings < link.block_length)).nonzero()[:, 0]
     if len(rows) == 0:
         return pair
     gains = torch.linspace(*_GAINS, dtype=snr.dtype, device=snr.device)
