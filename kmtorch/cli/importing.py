@@ -34,10 +34,10 @@ def leave_quickly() -> None:
 
 
 def located(target: Any) -> Any:
-    """What a ``_target_`` names. Modules in the current folder are found too."""
+    """What a ``_target_`` or ``--model-class`` names. Modules in the current folder are found too."""
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
         return pkgutil.resolve_name(str(target))
     except Exception as error:  # Importing runs the user's own code.
-        raise InputError(f"cannot load the _target_ {target}: {type(error).__name__}: {error}") from error
+        raise InputError(f"cannot load {target}: {type(error).__name__}: {error}") from error
