@@ -226,3 +226,13 @@ def test_descriptions_do_not_spoil_a_shops_repeats(data_folder):
     rich = plain.with_features({"item": list(titles), "description": list(titles.values())})
     before, after = (kmtorch.evaluate(each, test, cold_start=True)["warm_ndcg@10"] for each in (plain, rich))
     assert after > 0.98 * before
+
+
+def test_a_new_item_in_a_history_leaves_its_niches_alone():
+    rng = np.random.default_rng(0)
+    log = [(f"user{u}", f"item{4 * k + u % 4}") for u in range(60) for k in rng.choice(12, 5, replace=False)]
+    model = kmtorch.fit(log, item_features=ITEMS)
+    grown = model.fold_in([("user1", "novelty"), ("new", "novelty"), ("new", "item1"), ("new", "item5")])
+    assert len(model.side.niches) > 0
+    assert_close(grown.theta.sum(1), torch.ones(61))
+    assert_close(grown.predict("user1", model.item_ids), model.predict("user1", model.item_ids))

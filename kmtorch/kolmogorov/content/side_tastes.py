@@ -75,9 +75,15 @@ class SideTastes:
         values = inputs.values.view(-1, kinds) @ self.own_weights
         return SparseRows(inputs.pointers // kinds, inputs.columns[::kinds] // kinds, values)
 
+    @cached_property
+    def _is_placed(self) -> Tensor:
+        """Whether the niches know anything of each item (items,). One that was folded in later must not dilute them."""
+        return (self.niches.fame > 0) | (self.niches.memberships > 0).any(1)
+
     def niche_weights(self, inputs: SparseRows) -> Tensor:
         """(B, N), for users who give these weights to the items' own tastes."""
         own, one = self._by_item(inputs), inputs.values.new_ones(1, 1)
+        own.values.mul_(self._is_placed.index_select(0, own.columns))
         lengths = own.sums(one, (own.values > 0).to(one), plain=True)[:, 0]
         return self.niches.weights(own, lengths) * own.sums(one, own.values, plain=True) / _OWN_WEIGHT
 
