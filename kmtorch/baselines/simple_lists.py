@@ -107,9 +107,11 @@ class Trending(Learner):
 
     def step(self, index: int) -> None:
         ratings = self.data.ratings
-        _, items, _, times = ratings.events()
+        _, items, values, times = ratings.events()
         if times is None:
             raise InputError("the model 'trending' needs a timestamp column. Without one, use model=popularity.")
+        if ratings.feedback == "implicit" and values.min(initial=1) <= 0:  # A return is no event.
+            items, times = items[values > 0], times[values > 0]
         counts = trend(items, times, ratings.n_items, ratings.ranks, self.settings.time_scale)
         self.state["popularity"] = torch.from_numpy(counts).to(self.data.like)
 

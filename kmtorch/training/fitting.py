@@ -128,7 +128,8 @@ def fit(
     if isinstance(ratings, Ratings) and ratings.caveat:
         warnings.warn(ratings.caveat, stacklevel=2)
     ratings = as_ratings(ratings) if start is None else as_ratings_for(start, ratings)
-    asks_for_training = bool(settings or trainer) or any(each is not None for each in (epochs, solver, validation))
+    given = epochs, (trainer or {}).get("max_epochs"), solver, validation, patience
+    asks_for_training = bool(settings) or any(each is not None for each in given)
     if model is None:
         model, reason = choose_model(ratings, start, settings, solver)
         if reason:
@@ -188,6 +189,7 @@ def fit_recipe(
     epochs = options.get("max_epochs")
     if epochs is not None:
         check_integer("epochs", epochs, 1)
+        epochs = int(epochs)
     showing = options.get("enable_progress_bar", False)
     watched = (
         showing
@@ -204,7 +206,7 @@ def fit_recipe(
             raise InputError("patience needs validation ratings to watch.")
         task = module.learner.task
         figure, mode = f"val_{task.headline}", "max" if task.higher_is_better else "min"
-        callbacks.append(EarlyStopping(figure, patience=patience, mode=mode, check_on_train_epoch_end=False))
+        callbacks.append(EarlyStopping(figure, patience=int(patience), mode=mode, check_on_train_epoch_end=False))
     options = {
         "logger": logger or False,
         **options,

@@ -112,6 +112,7 @@ def learn_prior(
         True
     """
     check_integer("seed", seed)
+    seed = int(seed)  # A checkpoint cannot hold NumPy's integers.
     if (channels is None) == (pilots is None):
         raise InputError("give either channels or pilots.")
     folder = None if out is None else Path(out)
@@ -120,8 +121,9 @@ def learn_prior(
     elif resume:
         raise InputError("resume needs out, the folder of the run.")
     examples = Examples(_estimates(pilots) if channels is None else channels, seed, groups)
-    identity = {"channels": examples.digest(), "components": components, "seed": seed}
-    module = PriorModule(Learner(examples, components, seed), identity)
+    learner = Learner(examples, components, seed)
+    identity = {"channels": examples.digest(), "components": components and int(components), "seed": seed}
+    module = PriorModule(learner, identity)
     options = {"enable_progress_bar": progress, **(trainer or {}), "max_epochs": module.learner.rounds}
     is_writer = _run(module, options, folder, resume)
     prior = module.learner.prior()

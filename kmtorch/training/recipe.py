@@ -5,6 +5,8 @@ from collections.abc import Collection
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
+
 from kmtorch.core.checks import check_integer
 from kmtorch.core.errors import InputError, unknown
 from kmtorch.kolmogorov.content.adding import features_from
@@ -24,7 +26,14 @@ def _changed(base: Any, changes: dict[str, Any], what: str) -> Any:
     for name in changes:
         if name not in valid:
             raise unknown(what, name, valid)
-    return replace(base, **changes)
+    return replace(base, **_without_numpy(changes))
+
+
+def _without_numpy(value: Any) -> Any:
+    """A grid of settings gives NumPy's scalars, which neither a model file nor a checkpoint can hold."""
+    if isinstance(value, dict):
+        return {key: _without_numpy(each) for key, each in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ class Recipe:
         if start is not None:
             settings = _with_sizes_of(start.as_trained(), row, settings)
         changed = _changed(row.settings, settings, f"setting of the model {row.name!r}")
-        return cls(row.name, changed, solvers, seed, start, own_row=None if row.name in MODELS else row)
+        return cls(row.name, changed, solvers, int(seed), start, own_row=None if row.name in MODELS else row)
 
     def with_features(self, item_features: Any, user_features: Any) -> "Recipe":
         """With these tables read. A side that has none takes those of a warm start."""

@@ -13,7 +13,7 @@ from kmtorch.ratings.splitting.by_time import rolling, with_order_as_time
 from kmtorch.ratings.splitting.holding_out import Held
 from kmtorch.ratings.table import Ratings
 from kmtorch.training.recipe import Solver
-from kmtorch.training.table import ModelName
+from kmtorch.training.table import ModelName, row_for
 
 _SPLITS = (*splits.METHODS, "kfold", "rolling", "none")
 SPLITS_BY_TIME = (*splits.BY_TIME, "rolling")
@@ -106,7 +106,15 @@ class Request:
         """Whether anything was given that an update with new rows would ignore."""
         given = self.trainer.get("max_epochs"), self.validation, self.patience
         is_split = self.data.split not in (None, "none")
-        return is_split or (self.model is None and bool(self.settings)) or any(each is not None for each in given)
+        return is_split or self._changes_the_model or any(each is not None for each in given)
+
+    @property
+    def _changes_the_model(self) -> bool:
+        """The command spells out all settings of a model that is named, so those count only if they are changed."""
+        if self.model is None:
+            return bool(self.settings) or self.solver is not None
+        preset = row_for(self.model).settings
+        return any(value != getattr(preset, name) for name, value in self.settings.items())
 
     @property
     def has_several_ranks(self) -> bool:

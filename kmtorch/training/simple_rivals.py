@@ -57,7 +57,8 @@ class SimpleLists:
         """The trending list, for the users and the items of this model."""
         if self.trending is None:
             return None
-        trends = self.trending[IdIndex(self.item_ids).rows(model.item_ids)]
+        rows = IdIndex(self.item_ids).rows(model.item_ids, len(self.trending))
+        trends = np.append(self.trending, 0)[rows]  # An item with features alone has no trend.
         common = model.user_ids, model.item_ids, model.scale, model.rated
         return OneList("trending", *common, torch.from_numpy(trends).to(model.like))
 

@@ -148,3 +148,25 @@ def test_values_without_a_name_are_counts_to_a_model_of_a_log(lists):
     assert grown.scale.counts_of(grown.rated.values[-2:]).tolist() == pytest.approx([1, 9], rel=1e-3)
     with pytest.warns(UserWarning, match="2 low ratings only count as seen"):
         lists.fold_in(read_ratings(rows))
+
+
+@pytest.mark.filterwarnings("ignore:.* of the starting model are not in these ratings")
+def test_settings_ask_for_training_and_a_device_does_not(shop):
+    today, named = LATE[:20], {"start": shop, "model": "sequential", "progress": False}
+    assert kmtorch.fit(today, start=shop, trainer={"accelerator": "cpu"}).user_ids == shop.update(today).user_ids
+    assert kmtorch.train(today, links=shop.info["model"]["links"], **named).metrics["updated"]
+    assert kmtorch.train(today, links=5, **named).model.info["model"]["links"] == 5
+
+
+def test_a_return_sets_no_trend():
+    rows = [("a", "x", 5, 1), ("b", "y", 5, 1), ("c", "y", 1, 1), ("a", "x", -1, 2), ("a", "x", -1, 3)]
+    log = pd.DataFrame(rows, columns=["user", "item", "quantity", "timestamp"])
+    assert kmtorch.fit(log, model="trending").predict("a", ["x", "y"]).tolist() == [0.5, 1]
+
+
+def test_items_with_features_alone_leave_the_trending_list_as_it_is():
+    items = [*EARLY.item.unique(), *(f"unsold{k}" for k in range(20))]
+    features = {"item": items, "shelf": [f"shelf{k % 4}" for k in range(len(items))]}
+    runs = (kmtorch.train(EARLY, item_features=each, epochs=1, refit=False) for each in (None, features))
+    without, with_them = (run.metrics["val_trending_ndcg@10"] for run in runs)
+    assert with_them == pytest.approx(without)

@@ -76,3 +76,11 @@ def test_the_callers_ratings_stay_as_they_are(small):
 def test_mistakes_are_named(small, options, message):
     with pytest.raises(InputError, match=message):
         kmtorch.train(small[0], progress=False, **options)
+
+
+def test_numpy_scalars_as_settings_are_saved_and_resumed(log):
+    options = {"lam": np.float32(4), "seed": np.int64(1), "epochs": np.int64(2), "patience": np.int64(3)}
+    for _ in range(2):
+        kmtorch.train(log, "run", model="ease", resume=True, progress=False, **options)
+    info = kmtorch.load("run").info
+    assert (info["model"]["lam"], info["seed"], info["epochs"]) == (4, 1, 2)
