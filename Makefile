@@ -3,6 +3,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install -q --no-compile -c constraints.txt
 # Without build isolation, the locked setuptools is the one that builds packages.
 INSTALL_LOCKED := $(INSTALL) --no-build-isolation
+# With the default kind of editable install, a clone named kmtorch hides the package from scripts that lie beside it.
+EDITABLE := --config-settings editable_mode=compat -e
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
 # Packages are compiled as they are first imported. Without their bytecode, every process would compile torch again.
@@ -38,7 +40,7 @@ lint: .venv/dev-installed
 	$(BIN)/lint-imports
 
 bench-setup: .venv/runtime-installed
-	$(INSTALL) -e ".[bench]"
+	$(INSTALL) $(EDITABLE) ".[bench]"
 
 # Locks the newest release of everything but torch and the Triton that goes with it, which are changed by hand.
 lock:
@@ -53,17 +55,17 @@ lock:
 	touch $@
 
 .venv/runtime-installed: .venv/setuptools-installed pyproject.toml
-	$(INSTALL_LOCKED) -e .
+	$(INSTALL_LOCKED) $(EDITABLE) .
 	touch $@
 
 .venv/dev-installed: .venv/setuptools-installed pyproject.toml
-	$(INSTALL_LOCKED) -e ".[dev]"
+	$(INSTALL_LOCKED) $(EDITABLE) ".[dev]"
 	touch $@
 
 .venv/docs-installed: .venv/setuptools-installed pyproject.toml
-	$(INSTALL_LOCKED) -e ".[docs]"
+	$(INSTALL_LOCKED) $(EDITABLE) ".[docs]"
 	touch $@
 
 .venv/triton-installed: .venv/dev-installed
-	$(INSTALL_LOCKED) -e ".[triton]"
+	$(INSTALL_LOCKED) $(EDITABLE) ".[triton]"
 	touch $@

@@ -79,11 +79,18 @@ class Ease(Learner):
             gram = self._gram()
             energy = gram.trace()
             gram.diagonal().add_(self.settings.lam)
-            weights = torch.cholesky_inverse(torch.linalg.cholesky_ex(gram).L).contiguous()
+            weights = self._inverse(gram)
             # Each column's least loss is the reciprocal of the inverse's diagonal, less the ridge.
             loss = (1 / weights.diagonal() - self.settings.lam).sum() - energy
             weights.div_(-weights.diagonal().clone()).fill_diagonal_(0)
         self.state = {"weights": weights, "loss": loss}
+
+    def _inverse(self, gram: Tensor) -> Tensor:
+        factor, failure = torch.linalg.cholesky_ex(gram)
+        rounding = torch.finfo(gram.dtype).eps * gram.diagonal()
+        if bool((failure > 0) | (factor.diagonal().square() < 10 * rounding).any()):
+            raise InputError(f"lam={self.settings.lam:g} is too small for these items: their Gram matrix is singular.")
+        return torch.cholesky_inverse(factor).contiguous()
 
     def _gram(self) -> Tensor:
         data, like = self.data, self.data.like

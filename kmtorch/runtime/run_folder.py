@@ -64,6 +64,8 @@ def check_output_file(out: Path, source: str | Path, overwrite: bool) -> None:
 
 def check_free(out: Path, overwrite: bool) -> None:
     """Before any work: refuse a file that is taken, or cannot be written."""
+    if out.is_dir():
+        raise InputError(f"{out} is a folder. Give --out the name of a file.")
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
     check_folder(out.parent, (), False, False)

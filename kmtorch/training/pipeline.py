@@ -13,6 +13,7 @@ from kmtorch.core.ranks import Ranks
 from kmtorch.io.files import PathLike
 from kmtorch.kolmogorov.learning.learner import Progress
 from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.kolmogorov.serving.rows import LASTING_OPTIONS
 from kmtorch.kolmogorov.storage import FILE_NAME
 from kmtorch.kolmogorov.tasks import NDCG
 from kmtorch.ratings.splitting.division import Division
@@ -206,6 +207,9 @@ class _Pipeline:
             release(count, trainer=True)
             self._division = Division(self._division.whole())
             model = self._refit(progress)
+        data = self._config["data"]
+        if lasting := {name: data[name] for name in LASTING_OPTIONS if data.get(name) is not None}:
+            model.info["reading"] = lasting
         del self._division  # Saving takes two more copies of the model.
         release(count, trainer=True)
         metrics |= {"epochs": progress.rounds, "dim": getattr(model, "dim", None), "refit": refit}

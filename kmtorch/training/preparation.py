@@ -9,6 +9,7 @@ from kmtorch.core.errors import InputError
 from kmtorch.core.heap import release
 from kmtorch.core.ranks import ONE_RANK, Ranks
 from kmtorch.kolmogorov.recommender import Recommender
+from kmtorch.kolmogorov.serving.rows import warn_of_forgotten_options
 from kmtorch.ratings.catalogue.features import Features, read_features
 from kmtorch.ratings.options import ReadOptions
 from kmtorch.ratings.reading import as_ratings, read_ratings, read_share
@@ -150,5 +151,7 @@ def _read(request: Request, start: Recommender | None, ranks: Ranks) -> Ratings:
         name = request.model or choose_model(rows, start, request.settings, request.solver, _is_shuffled(data))[0]
         return row_for(name).learner.uses_events
 
+    if start is not None:
+        warn_of_forgotten_options(start, data.reading)
     options = ReadOptions(**data.reading, expects_log=start is not None and start.scale.rating_range is None)
     return read_share(source, options, ranks if names_files(source) else ONE_RANK, keep_events)

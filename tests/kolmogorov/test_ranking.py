@@ -204,3 +204,9 @@ def test_lists_of_items_are_checked(model, picks, tmp_path):
     picks[1].save(tmp_path / "pairs.csv")
     for source in (picks[1], tmp_path / "pairs.csv"):
         assert set(model.recommend("user1", 80, source)[0].items) == set(picks[1].items_by_user()["user1"])
+
+
+def test_ease_refuses_a_ridge_that_rounding_would_swallow():
+    log = [(user, item) for user in range(30) for item in range(40) if (user + item) % 3 == 0]
+    with pytest.raises(InputError, match="lam=1e-07 is too small"):
+        kmtorch.fit(log, model="ease", lam=1e-7)

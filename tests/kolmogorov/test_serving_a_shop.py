@@ -1,5 +1,6 @@
 """Dislikes, variety, audiences, and updates with new rows alone."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -170,3 +171,18 @@ def test_items_with_features_alone_leave_the_trending_list_as_it_is():
     runs = (kmtorch.train(EARLY, item_features=each, epochs=1, refit=False) for each in (None, features))
     without, with_them = (run.metrics["val_trending_ndcg@10"] for run in runs)
     assert with_them == pytest.approx(without)
+
+
+def test_new_rows_without_the_readers_options_of_training_get_a_warning(tmp_path):
+    rows = [f"{user},{(user + step) % 9},{'buy' if step else 'view'}" for user in range(12) for step in range(4)]
+    file, weights = tmp_path / "log.csv", {"view": 1, "buy": 5}
+    file.write_text("\n".join(["user,item,event", *rows]))
+    kmtorch.train(file, tmp_path / "run", model="ranking", events=weights, split="none", progress=False)
+    model = kmtorch.load(tmp_path / "run")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.update(kmtorch.read_ratings(file, events=weights))
+        model.fold_in([("new", "1")])
+        assert not caught
+        model.update(file)
+    assert "was read with events={'view': 1, 'buy': 5}" in str(caught[0].message)

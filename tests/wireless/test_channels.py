@@ -10,6 +10,7 @@ from cases import channels, streams
 
 from kmtorch import InputError
 from kmtorch.core.streams import Streams
+from kmtorch.wireless import draw_channels
 from kmtorch.wireless.arrays import Array, quantise_phases, sector_beams
 from kmtorch.wireless.channels import MODELS, on_grid
 from kmtorch.wireless.files.channel_files import read_channels
@@ -80,3 +81,8 @@ def test_real_ray_traces(data_folder):
     first, second = read_channels(data_folder / "nist-qd/L-Room.json", 8, 8).draw(streams(50), side, side, 2)
     torch.testing.assert_close(first.abs().square().mean((1, 2)), torch.ones(50))
     assert (first.conj() * second).mean((1, 2)).abs().median() > 0.8
+
+
+def test_a_count_in_place_of_streams_is_explained():
+    with pytest.raises(InputError, match=r"Streams\(seed, torch.arange\(B\)\)"):
+        draw_channels("cdl_c", 8, 4, 4)

@@ -7,7 +7,7 @@ scenario:
 options:
   km: {sampling: 0.5}
   nnm: {sampling: 0.5}
-  neighbours_from_km: {method: neighbours, km_sampling: 0.5}
+  neighbours_from_km: {method: neighbours, km_sampling: 0.5, repeats: 8}
 figure:
   labels:
     neighbours_from_km: Neighbours, from KM's pair

@@ -13,7 +13,7 @@ options:
   choosier: {method: km, sampling: 0.5, alpha: 1.0}
 figure:
   labels:
-    km: "Sampling 50%, D = 8, threshold 12 dB, alpha 0.75"
+    km: Sampling 50%
     sparser: Sampling 25%
     larger: D = 16
     stricter: Threshold 16 dB

@@ -1,6 +1,7 @@
 """From a rating set to a model's own rows and values."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +13,30 @@ from kmtorch.kolmogorov.scales import RatingScale
 from kmtorch.kolmogorov.scorer import RatingRows, Scorer
 from kmtorch.ratings.options import ReadOptions
 from kmtorch.ratings.reading import as_ratings, read_share
+from kmtorch.ratings.sharding.parts import names_files
 from kmtorch.ratings.table import Events, Ratings
 from kmtorch.ratings.timeline import all_events, selected
 
 _BYTES_PER_PAIR = 64
+# The reader's options that say what rows mean, and so hold for later files too. ``train`` notes them in ``info``.
+LASTING_OPTIONS = ("events", "guests", "missing", "item_separator")
+
+
+def warn_of_forgotten_options(model: Scorer, options: Mapping[str, Any]) -> None:
+    """Warn if the model's own data was read with one of the ``LASTING_OPTIONS`` that these ``options`` lack."""
+    for name, value in model.info.get("reading", {}).items():
+        if options.get(name) is None:
+            warnings.warn(
+                f"the model's data was read with {name}={value!r}, but these rows are not. If they come from the same "
+                f"source, give the option again: as --{name.replace('_', '-')}, data.{name}, or to read_ratings.",
+                stacklevel=1,
+            )
 
 
 def read_for(model: Scorer, source: Any, **options: Any) -> Ratings:
     """To a model that learned from a log, values are counts unless their name says that they are ratings."""
+    if names_files(source) or hasattr(source, "columns"):  # Rows typed in Python have no export behind them.
+        warn_of_forgotten_options(model, options)
     return read_share(source, ReadOptions(**options, expects_log=model.scale.rating_range is None), ONE_RANK)
 
 

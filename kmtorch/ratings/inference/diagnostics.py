@@ -20,7 +20,7 @@ def about_feedback(ratings: Ratings, named: bool = False) -> str:
     """Why values that were taken as ratings look like a log, or nothing. If ``named`` so, only a heavy tail counts."""
     advice = (
         "They are read as ratings. If they are plays, clicks or purchases, set feedback=implicit "
-        "(data.feedback=implicit); if they are ratings, feedback=explicit."
+        "(in read_ratings, or as data.feedback); if they are ratings, feedback=explicit."
     )
     lowest, highest = ratings.scale
     if lowest == highest and ratings.n_users > 1:

@@ -105,7 +105,8 @@ def align_beams(
             own codebook in place of the DFT beams.
         n_rx: The receive array, likewise.
         noise_var: The variance of the noise in a received sample: a number, or (B,).
-        block_length: The slots in a block, which sounding and data share. Only ``auto`` plans by it.
+        block_length: The slots in a block, which sounding and data share. ``auto`` and ``sequential_halving`` plan
+            by it.
         method: One of these, with its options in brackets.
 
             - ``auto`` (``mean_power``, ``prior``): keeps a posterior over the strongest path, sounds the sectors that

@@ -329,6 +329,8 @@ def draw_channels(model: str, streams: Streams, n_rx: Any, n_tx: Any) -> Tensor:
         >>> draw_channels("multipath", Streams(0, torch.arange(5)), 4, (2, 8)).shape
         torch.Size([5, 4, 16])
     """
+    if not isinstance(streams, Streams):
+        raise InputError(f"streams is a {type(streams).__name__}. For B channels, give Streams(seed, torch.arange(B)).")
     rx = Array.of("n_rx", n_rx)
     tx = Array.of("n_tx", n_tx)
     drawn = choose("channel", model, MODELS)(streams, rx, tx)
