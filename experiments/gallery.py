@@ -27,8 +27,8 @@ TUNED = {
     "2ace": ("profile", [None, "A0", "A1", "A2", "rank_one"]),
     "nuclear": ("weight", [2e-5, 2e-4, 2e-3, 2e-2, 1.0]),
     "phaselift": ("weight", [1e-5, 1e-4, 1e-3, 1e-2, 1e-1]),
-    "plomp": ("paths", [3, 6, 12, 24, 48]),
-    "plgamp": ("iterations", [8, 15, 30, 60, 120]),
+    "plomp": ("paths", [1, 2, 3, 6, 12, 24]),
+    "plgamp": ("iterations", [1, 2, 4, 8, 20, 60]),
 }
 
 
@@ -113,9 +113,12 @@ def tuned(options: Namespace) -> None:
     """2ACE's Figures 5 and 6 again, with every method tuned alike, and with ``auto``."""
     folders = []
     for figure, channel, trials in ((5, "dominant", 16), (6, "clustered", 32)):
-        words = [f"methods=[{','.join(TUNED)},auto]"]
+        # A key cannot start with a digit, so 2ACE has another label.
+        words = ["methods=[two_ace,nuclear,phaselift,plomp,plgamp,auto]", "options.two_ace.method=2ace"]
+        words.append("figure.labels.two_ace=2ACE")
         for method, (option, _) in TUNED.items():
-            words.append(f"options.{method}.{option}={json.dumps(best_value(options, method, channel))}")
+            label = method.replace("2ace", "two_ace")
+            words.append(f"options.{label}.{option}={json.dumps(best_value(options, method, channel))}")
         print(channel, *words)
         folders.append(campaign(options, f"phase_retrieval_fig{figure}", trials, *words).name)
     hang("phase_retrieval_tuned", options.out / "gallery", *(f"{folder}/nmse" for folder in folders))
