@@ -282,3 +282,15 @@ def test_sweeps_in_decibels_with_passes_and_lost_packets(tmp_path):
     (tmp_path / "sweeps.csv").write_text("1,2\n" * 5 + "3,4\n" * 9 + "3,x\n")
     with pytest.raises(InputError, match="column 2: 'x'"):
         read_passes(tmp_path / "sweeps.csv")
+
+
+@pytest.mark.parametrize("paths", [0, 1])
+def test_paths_are_summed_in_the_shape_of_a_resource_grid(tmp_path, paths):
+    rng = np.random.default_rng(0)
+    rays = rng.normal(size=(1, 14, 4, 8, 2)) @ [1, 1j] + 0.01 * rng.normal(size=(12, 14, 4, 8))
+    delays = np.sort(rng.uniform(1e-8, 1e-7, (12, 14)), paths)
+    np.savez(tmp_path / "h.npz", H=rays, tau=delays)
+    with pytest.warns(UserWarning, match=f"Axis {paths} is summed over"):
+        found = read_channels(tmp_path / "h.npz", 4, 8)
+    assert found.links == rays.shape[1 - paths]
+    np.testing.assert_allclose(found.matrices, unit(rays.sum(paths)))

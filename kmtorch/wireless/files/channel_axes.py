@@ -143,7 +143,7 @@ def guessed_axes(
         )
     if len(others) == 1 and paths is None and not pooled and _falls_off(sample):
         warnings.append(f"Axis {others[0]} is taken to count links, but its powers fall off as those of paths do.")
-    if _is_resource_grid(array.shape, rx, tx) and not stacked and likeness[0] > _ALIKE:
+    if _is_resource_grid(array.shape, rx, tx) and others[:2] == [0, 1] and not stacked and likeness[0] > _ALIKE:
         roles[:2] = SUBCARRIER, TIME
         others = []
     dependent = _dependent(others, likeness, rx, tx, stacked)
