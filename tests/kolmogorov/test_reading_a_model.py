@@ -41,6 +41,9 @@ def test_conditionals_are_ratios_of_event_probabilities(model):
     assert len(rules) == 8
     with pytest.raises(InputError, match="no item 'nothing'"):
         conditional(model, "nothing", "item1")
+    with pytest.raises(InputError, match="as many consequents as antecedents, not 2 and 3"):
+        conditional(model, model.item_ids[:2], model.item_ids[:3])
+    assert conditional(model, ["item1", "item1"], "item1").tolist() == [1, 1]
 
 
 def test_trivial_items_make_no_rules(model):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from kmtorch.core.batching import chunks
 from kmtorch.core.checks import check_integer
+from kmtorch.core.errors import InputError
 from kmtorch.core.statistics import wilson
 from kmtorch.kolmogorov.explaining.shared_tastes import Pair
 from kmtorch.kolmogorov.explaining.views import view_of
@@ -93,6 +94,10 @@ def conditional(model: FactorModel, consequents: Any, antecedents: Any) -> Tenso
     view = view_of(model)
     masses = view.average_masses()
     then_rows, given_rows = known_items(model, consequents), known_items(model, antecedents)
+    if len(then_rows) != len(given_rows) and 1 not in (len(then_rows), len(given_rows)):
+        raise InputError(
+            f"conditional needs as many consequents as antecedents, not {len(then_rows)} and {len(given_rows)}."
+        )
     then_rows, given_rows = torch.broadcast_tensors(then_rows, given_rows)
     probabilities = masses.new_empty(len(then_rows))
     for chunk in chunks(len(then_rows), 3 * masses.nbytes, masses.device):
