@@ -126,3 +126,10 @@ def test_pilots_may_have_their_batch_last(command):
 def test_a_frequency_named_f_is_no_beam(command, frequencies):
     np.savez("lab.npz", samples=channels("off_grid", 1, 4, 8)[0], noise_var=0.01, f=frequencies)
     assert "Completed 1 channel" in command("estimate", "lab.npz", "--method", "gcg_alt").err
+
+
+def test_every_pair_is_true_or_false(command):
+    np.savez("square.npz", Y=np.ones((4, 4)), F=np.eye(4), W=np.eye(4))
+    assert "true or false, not 'no'" in command("estimate", "square.npz", "every_pair=no", status=2).err
+    command("estimate", "square.npz", "--method", "least_squares", "every_pair=1")
+    np.testing.assert_allclose(np.load("square_estimate.npz")["channel"], np.ones((4, 4)), atol=1e-3)

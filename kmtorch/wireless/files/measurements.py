@@ -342,6 +342,8 @@ def pilots_of(job: Job) -> dict[str, Any]:
     bits = job.setting("phase_bits", 2)
     check_integer("phase_bits", bits, 1, 16)
     noise, every_pair, shapes = job.setting("noise_var"), job.setting("every_pair"), job.shapes() | job.prior()
+    if isinstance(every_pair, np.ndarray) or every_pair not in (None, False, True):
+        raise InputError(f"every_pair must be true or false, not {every_pair!r}.")
     frequencies = job.setting("frequencies")
     band = {} if frequencies is None else {"frequencies": frequencies, "carrier": job.setting("carrier")}
     job.check_method("pilots", pilots.METHODS)
