@@ -136,5 +136,17 @@ def test_the_plan_is_that_of_the_torch_path(n_rx, n_tx):
     assert torch.equal(found.sectors[~found.stop], expected.sectors[~found.stop])
 
 
+@pytest.mark.parametrize(("model", "noise_var"), [("rayleigh", 2.0), ("rayleigh", 0.1), ("cdl_c", 3.0)])
+def test_a_whole_search_is_that_of_the_torch_path(model, noise_var):
+    H = draw_channels(model, streams(40), 6, 11)
+    link = {"batch": 40, "n_rx": 6, "n_tx": 11, "noise_var": noise_var, "dtype": torch.float64}
+    found, expected = on_both(lambda: align_beams(SimulatedSound(H, noise_var, streams(40, 1)), **link))
+    # The kernel's exponential is approximate, so a close choice may go the other way.
+    is_same = (found.soundings == expected.soundings) & (found.details["misfit"] == expected.details["misfit"])
+    is_same &= (found.precoder == expected.precoder).all(1) & (found.combiner == expected.combiner).all(1)
+    assert is_same.sum() >= 36
+    assert 0 < found.details["misfit"].sum() < 40
+
+
 def test_many_numbers_are_those_that_few_members_get():
     assert torch.equal(streams(70).complex_normal(5000)[:3], streams(3).complex_normal(5000))

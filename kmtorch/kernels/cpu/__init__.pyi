@@ -15,6 +15,7 @@ from . import products as products
 from . import profiles as profiles
 from . import rays as rays
 from . import rician as rician
+from . import searching as searching
 from . import semidefinite as semidefinite
 from . import shared_steps as shared_steps
 from . import simplex as simplex

@@ -63,7 +63,7 @@ def _most_telling(masses: Matrix, offsets: Any, information: Any, bin_scale: flo
 
 
 def memory_for(tx: Tensor, rx_cells: int, offsets: Tensor, tables: Tensor) -> Tensor:
-    """The last argument of ``plan``."""
+    """The working memory of ``plan``."""
     cells, half, products = (tx.shape[1], rx_cells), (len(tx), rx_cells), (len(tx), offsets.shape[1] + rx_cells)
     return scratch([cells, half, products, (1, tables.shape[2])], tx)
 
@@ -75,24 +75,18 @@ def plan(
     cells: Any,
     levels: Any,
     rows: Any,
-    log_snr: Any,
-    tx: Any,
-    rx_final: Any,
-    rx_cover: Any,
-    rx_gains: Any,
-    offsets: Any,
-    tables: Any,
-    table_of_member: Any,
     numbers: tuple[float, float, float, float],
-    out: Any,
-    memory: Any,
+    choices: Any,
+    flags: Any,
+    planner: Any,
 ) -> None:
-    """Fill ``out`` (3, R) with each member's best pair, whether it stops, and its next pair of sectors.
+    """Fill ``choices`` (2, R) with each member's best pair and next pair of sectors, and ``flags[0]`` with its stop.
 
     ``tx`` has a row for each DFT beam's gains, one for the best of them, and one for each sector's cover. ``rx_gains``
     has the first two kinds of row, while ``rx_final`` and ``rx_cover`` have a row for each cell. Those three, and the
     ``tables`` (T, levels, W), are padded to pairs of vectors.
     """
+    log_snr, tx, rx_final, rx_cover, rx_gains, offsets, tables, table_of_member, memory = planner
     slots_left, stop_slots, bin_scale, tie_break = numbers
     shape = cells.shape[1:]
     tx_sectors, rx_sectors = offsets.shape
@@ -119,6 +113,6 @@ def plan(
         table = real_rows(tables[table_of_member[rows[k]]], 0)
         multiply_real(real_rows(levels, k), table, line, 1, levels.shape[1], tables.shape[2])
         multiply_real(covered, real_rows(rx_cover, 0), products, tx_sectors, shape[1], rx_sectors)
-        out[0, k] = tx_beam * n_rx + rx_beam
-        out[1, k] = (ceiling - rate) * slots_left <= stop_slots * ceiling
-        out[2, k] = _most_telling(products, offsets, line.real, bin_scale, tie_break)
+        choices[0, k] = tx_beam * n_rx + rx_beam
+        flags[0, k] = (ceiling - rate) * slots_left <= stop_slots * ceiling
+        choices[1, k] = _most_telling(products, offsets, line.real, bin_scale, tie_break)

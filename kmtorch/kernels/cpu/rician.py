@@ -57,13 +57,14 @@ def _weigh(
 
 @numba.njit(fastmath=True, error_model="numpy")
 def _normalise(belief: np.ndarray, numbers: _Numbers, cells: np.ndarray, levels: np.ndarray) -> None:
-    """Scale one member's ``belief`` to sum to 1. Its marginals are added to ``cells`` and written to ``levels``."""
+    """Scale one member's ``belief`` to sum to 1. Its marginals are written to ``cells`` and ``levels``."""
     total = numbers.zero
     for weight in belief.reshape(-1):
         total += weight
     scale = numbers.one / total
 
     cell_totals = cells.reshape(-1)
+    cell_totals[:] = numbers.zero
     for level in range(len(belief)):
         row = belief[level]
         level_total = numbers.zero
@@ -81,15 +82,19 @@ def update(
     threads: int,
     belief: np.ndarray,
     rows: np.ndarray,
-    snr: np.ndarray,
+    sectors: np.ndarray,
     reading: np.ndarray,
+    snr: np.ndarray,
     tx: np.ndarray,
     rx: np.ndarray,
     model: tuple[float, float, float, float, float],
     cells: np.ndarray,
     levels: np.ndarray,
 ) -> None:
-    """Update the ``rows`` of ``belief`` in place, and fill in ``cells``, which must start at zero, and ``levels``."""
+    """Update the ``rows`` (R,) of ``belief`` in place, and fill in the first R of ``cells`` and ``levels``.
+
+    ``snr`` has a row for every member, and ``tx`` and ``rx`` have the gains and nearby gains of every sector.
+    """
     real = belief.dtype.type
     misfit, scatter, surprise, reading_cap, least = model
     patterns = np.empty((2, tx.shape[2], rx.shape[2]), belief.dtype)
@@ -106,10 +111,11 @@ def update(
             three=real(3),
             shrink=real(0.5**_SQUARINGS),
         )
+        tx_sector, rx_sector = divmod(sectors[k], len(rx))
         for kind in range(2):
             for i in range(tx.shape[2]):
                 for j in range(rx.shape[2]):
-                    patterns[kind, i, j] = tx[k, kind, i] * rx[k, kind, j]
+                    patterns[kind, i, j] = tx[tx_sector, kind, i] * rx[rx_sector, kind, j]
         member = belief[rows[k]].reshape(belief.shape[1], -1)
-        _weigh(member, snr[k], reading[k], patterns[0].ravel(), patterns[1].ravel(), numbers)
+        _weigh(member, snr[rows[k]], reading[k], patterns[0].ravel(), patterns[1].ravel(), numbers)
         _normalise(member, numbers, cells[k], levels[k])

@@ -1,6 +1,5 @@
 """Bayesian alignment and tracking: each sounding is the sector pair expected to tell the most."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +9,12 @@ from torch import Tensor
 from kmtorch.core.batching import State, converge
 from kmtorch.core.checks import check_number
 from kmtorch.core.errors import InputError
-from kmtorch.wireless.alignment.belief import Marginals, aged, path_powers, update
+from kmtorch.wireless.alignment.belief import Marginals, aged, path_powers
 from kmtorch.wireless.alignment.belief import prior as first_belief
 from kmtorch.wireless.alignment.climbing import climb
+from kmtorch.wireless.alignment.inference import Inference
 from kmtorch.wireless.alignment.link import Link
+from kmtorch.wireless.alignment.misfit import Misfit
 from kmtorch.wireless.alignment.opening import Opening, quarters
 from kmtorch.wireless.alignment.planner import Plan, Planner
 from kmtorch.wireless.alignment.scale import LEAST_NOISE, from_readings, recentred
@@ -23,19 +24,9 @@ from kmtorch.wireless.learned.prior import checked_prior
 
 MAX_PAIRS = 16_384  # A limit on memory and time, since the belief grows with the pairs.
 
-_CLEAR_NOISE = 0.5  # A link is clear if its noise is below this share of the mean power. Chosen on simulated channels.
-
-# With the right model, the search ends soon after it hears the path. Chosen on simulated channels and the Talon's.
-_SLOTS_PER_BIT = 2.25  # After so many slots for each bit of a pair's number,
-_EVIDENCE_PER_BIT = 7.5  # and with so much evidence, the model does not fit.
-_EVIDENCE_RANGE = (2, 12)  # A reading is evidence as far as it lies in this range, over the noise.
+# Chosen on simulated channels and the Talon's.
+_CLEAR_NOISE = 0.5  # A link is clear if its noise is below this share of the mean power.
 _MEASURABLE = 2  # The first soundings tell a channel's power if it is so many times the noise.
-
-# Sectors that are sounded afresh show a power that is spread over all of them. Chosen on simulated channels.
-_SPREAD_SNR = 0.3  # They are tested for this power against noise alone,
-_SPREAD_CAP = 6.0  # with no reading counted as more than this.
-_SPREAD_EVIDENCE = 3.0  # The search is given up at so many nats,
-_VAGUE = 0.15  # unless some cell is more probable than this.
 _CLIMBS_FROM = 2.0  # Below this spread power, one reading says too little about a pair to climb by.
 
 _SHORTEST_BLOCK = 8  # A shorter block cannot spare four slots to find the scale.
@@ -86,42 +77,8 @@ def auto(
 
 
 def _beams(tx: SectorCodebook, rx: SectorCodebook, sectors: Tensor) -> tuple[Tensor, Tensor]:
-    return tx.beams[sectors // len(rx.beams)], rx.beams[sectors % len(rx.beams)]
-
-
-class _Misfit:
-    """The signs that a link is not one path on these arrays. Readings are over the noise."""
-
-    def __init__(self, link: Link, sectors: int) -> None:
-        self._bits = math.log2(max(link.pairs, 2))
-        self._sectors_are_sharp = link.rx.uniform and link.tx.uniform  # Others hear one path in many sectors.
-        self._evidence = torch.zeros_like(link.noise_var)
-        self._unsounded = link.noise_var.new_ones(link.batch, sectors)
-        self._fresh_count = torch.zeros_like(link.noise_var)
-        self._fresh_total = torch.zeros_like(link.noise_var)
-
-    @property
-    def spread(self) -> Tensor:
-        """The mean power (B,) of the sectors that were sounded."""
-        return self._fresh_total / self._fresh_count.clamp_min(1) - 1
-
-    def record(self, rows: Tensor, sectors: Tensor, reading: Tensor) -> None:
-        is_fresh = self._unsounded[rows, sectors]
-        self._unsounded[rows, sectors] = 0
-        self._fresh_count.index_add_(0, rows, is_fresh)
-        self._fresh_total.index_add_(0, rows, is_fresh * reading.clamp_max(_SPREAD_CAP))
-        self._evidence.index_add_(0, rows, reading.clamp(*_EVIDENCE_RANGE) - _EVIDENCE_RANGE[0])
-
-    def is_shown(self, rows: Tensor, marginals: Marginals, used: int) -> Tensor:
-        """For which of the members ``rows`` (R,), after so many slots."""
-        if used < _SLOTS_PER_BIT * self._bits:
-            return torch.zeros_like(rows, dtype=torch.bool)
-        is_heard = self._evidence.index_select(0, rows) > _EVIDENCE_PER_BIT * self._bits
-        if not self._sectors_are_sharp:
-            return is_heard
-        explained = self._fresh_total * (_SPREAD_SNR / (1 + _SPREAD_SNR))
-        log_odds = explained.sub_(self._fresh_count, alpha=math.log1p(_SPREAD_SNR)).index_select(0, rows)
-        return is_heard | (log_odds > _SPREAD_EVIDENCE) & (marginals.cells.amax((1, 2)) < _VAGUE)
+    count = rx.beams.shape[0]
+    return tx.beams.index_select(0, sectors // count), rx.beams.index_select(0, sectors % count)
 
 
 class _Search:
@@ -150,47 +107,39 @@ class _Search:
         relative_noise = (link.noise_var / scale).clamp_min(LEAST_NOISE)
         self._noise = relative_noise * scale
         self._scale = scale
-        self._snr = powers / relative_noise[:, None]
-        self._planner = Planner(tx, rx, self._snr, link.block_length)
-        self._tx_patterns = torch.stack([tx.gains, tx.nearby], 1)
-        self._rx_patterns = torch.stack([rx.gains, rx.nearby], 1)
+        snr = powers / relative_noise[:, None]
+        self._planner = Planner(tx, rx, snr, link.block_length)
         self._opening = Opening(tx, rx, (relative_noise < _CLEAR_NOISE) & from_scratch, first_readings.numel() > 0)
-        self._misfit = _Misfit(link, len(tx.beams) * len(rx.beams))
-        self._given_up = torch.zeros_like(link.failed)
+        self._misfit = Misfit(link, len(tx.beams) * len(rx.beams))
+        self._inference = Inference(tx, rx, belief, snr, self._planner, self._misfit)
 
     def run(self) -> tuple[Tensor, Tensor]:
         """Sound until every member has stopped. Returns the chosen pairs (B,), and whom (B,) the model did not fit."""
         everyone = torch.arange(self._link.batch, device=self._belief.device)
-        first = self._plan(Marginals.of(self._belief), everyone, used=0)
+        first = self._with_opening(self._planner.plan(Marginals.of(self._belief), everyone, 0), used=0)
         slots = self._link.block_length
         # A sounding cannot be taken back, so a member must leave as soon as it stops.
-        pair, _ = converge(self._step, first, slots, outcome=lambda plan: plan.pair, done=first.stop, check_every=1)
+        last, _ = converge(self._step, first, slots, outcome=lambda plan: plan, done=first.stop, check_every=1)
+        given_up = last.misfit & ~last.stop
         measured = self._opening.power > _MEASURABLE
-        faint = self._given_up & (self._misfit.spread < _CLIMBS_FROM)
+        faint = given_up & (self._misfit.spread < _CLIMBS_FROM)
         power = torch.where(measured, self._opening.power * self._noise, self._scale)
-        pair, lost = climb(self._link, pair, power, (measured | self._given_up) & ~faint)
+        pair, lost = climb(self._link, last.pair, power, (measured | given_up) & ~faint)
         return scout(self._link, pair, self._misfit.spread, faint), lost | faint
 
     def _step(self, plan: Plan, slot: int) -> tuple[Plan, Tensor]:
-        rows = plan.rows
         reading = self._sound(plan, slot)
-        self._misfit.record(rows, plan.sectors, reading)
         if not self._opening.is_over(slot):
-            self._opening.record(rows, slot, reading)
-        tx_pattern = self._tx_patterns[plan.sectors // len(self._rx.beams)]
-        rx_pattern = self._rx_patterns[plan.sectors % len(self._rx.beams)]
-        marginals = update(self._belief, rows, self._snr[rows], reading, tx_pattern, rx_pattern)
-        following = self._plan(marginals, rows, used=slot + 1)
-        hopeless = ~following.stop & self._misfit.is_shown(rows, marginals, slot + 1)
-        self._given_up.index_copy_(0, rows, hopeless)
-        return following, following.stop | hopeless
+            self._opening.record(plan.rows, slot, reading)
+        following = self._with_opening(self._inference.after(plan, reading, slot + 1), used=slot + 1)
+        return following, following.stop | following.misfit
 
-    def _plan(self, marginals: Marginals, rows: Tensor, used: int) -> Plan:
-        plan = self._planner.plan(marginals, rows, used)
+    def _with_opening(self, plan: Plan, used: int) -> Plan:
+        """The members that are still comparing quarters go on with them, whatever the ``plan`` says."""
         if self._opening.is_over(used):
             return plan
-        comparing = self._opening.active[rows]
-        sectors = torch.where(comparing, self._opening.sectors(rows, used), plan.sectors)
+        comparing = self._opening.active[plan.rows]
+        sectors = torch.where(comparing, self._opening.sectors(plan.rows, used), plan.sectors)
         return replace(plan, sectors=sectors, stop=plan.stop & ~(comparing & (used > 0)))
 
     def _sound(self, plan: Plan, slot: int) -> Tensor:
@@ -199,4 +148,4 @@ class _Search:
             powers = self._first_readings[plan.rows, slot]
         else:
             powers = self._link.sound_some(plan.rows, *_beams(self._tx, self._rx, plan.sectors))
-        return (powers / self._noise[plan.rows]).clamp_max(_LARGEST_READING)
+        return (powers / self._noise.index_select(0, plan.rows)).clamp_max_(_LARGEST_READING)

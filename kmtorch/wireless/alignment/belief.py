@@ -10,9 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import chunks
-from kmtorch.kernels import cpu
 from kmtorch.wireless.alignment.sectors import SectorCodebook
 from kmtorch.wireless.learned.prior import Prior
 
@@ -27,6 +25,8 @@ SCATTER = 0.25  # The share that stands for the other paths.
 _SURPRISE = 14.0  # A likelihood's exponent is at most this far below that of noise alone, which is -reading.
 _READING_CAP = 40.0  # In that floor, no reading counts as more than this.
 LEAST_PROBABILITY = 1e-24  # Any higher, and a few silent slots at a high SNR revive a weak path that was ruled out.
+
+LIKELIHOOD = (MISFIT, SCATTER, _SURPRISE, _READING_CAP, LEAST_PROBABILITY)  # For the kernel.
 
 # The model of the change between blocks. Chosen on simulated channels.
 _DRIFT_DECAY = 1.5  # The log of the chance of a change in power falls by this much a level.
@@ -52,9 +52,9 @@ class Marginals(NamedTuple):
         return cls(belief.sum(1), belief.sum((2, 3)))
 
 
-def is_little(cells: Tensor) -> bool:
-    """Whether a kernel is done with these ``cells`` on one thread before it could wake others."""
-    return cells.numel() <= _LITTLE
+def is_little(cells: int) -> bool:
+    """Whether a kernel is done with so many ``cells`` on one thread before it could wake others."""
+    return cells <= _LITTLE
 
 
 def path_powers(like: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,12 +103,8 @@ def update(belief: Tensor, rows: Tensor, snr: Tensor, reading: Tensor, tx: Tenso
         tx: The sounded transmit beam's gains and nearby gains (R, 2, cells).
         rx: The same for the receive beam.
     """
-    cells = belief.new_zeros(len(rows), *belief.shape[2:])
+    cells = belief.new_empty(len(rows), *belief.shape[2:])
     levels = torch.empty_like(snr)
-    if use_kernels(belief):
-        model = (MISFIT, SCATTER, _SURPRISE, _READING_CAP, LEAST_PROBABILITY)
-        run_kernel(cpu.rician.update, belief, rows, snr, reading, tx, rx, model, cells, levels, alone=is_little(cells))
-        return Marginals(cells, levels)
     bytes_each = _WORKING_COPIES * belief[:1].numel() * belief.element_size()
     for chunk in chunks(len(rows), bytes_each, belief.device):
         posterior = _posterior(belief[rows[chunk]], snr[chunk], reading[chunk], tx[chunk], rx[chunk])

@@ -37,14 +37,16 @@ class Plan:
     Attributes:
         rows: Their places in the batch (R,).
         pair: The best DFT pair so far (R,).
+        sectors: The pair of sectors to sound next, numbered tx * (receive candidates) + rx (R,).
         stop: Whether another sounding would cost more rate than it may gain (R,).
-        sectors: The pair of sectors to sound otherwise, numbered tx * (receive candidates) + rx (R,).
+        misfit: Whether the readings have shown that the model does not fit (R,).
     """
 
     rows: Tensor
     pair: Tensor
-    stop: Tensor
     sectors: Tensor
+    stop: Tensor
+    misfit: Tensor
 
 
 class Planner:
@@ -73,21 +75,25 @@ class Planner:
             return {"pair": pair, "stop": stop, "sectors": self._most_telling(cells, levels, rows)}
 
         inputs = {"cells": marginals.cells, "levels": marginals.levels, "rows": rows}
-        return Plan(rows, **in_chunks(plan_chunk, inputs, _BYTES_PER_CANDIDATE * len(self._offsets)))
+        found = in_chunks(plan_chunk, inputs, _BYTES_PER_CANDIDATE * len(self._offsets))
+        return Plan(rows, **found, misfit=torch.zeros_like(found["stop"]))
 
     def _plan_by_kernel(self, marginals: Marginals, rows: Tensor, used: int) -> Plan:
-        *constants, memory = self._for_kernel
-        numbers = (float(self._block_length - used), _STOP_SLOTS + _STOP_SHARE * used, _BIN_SCALE, _TIE_BREAK)
-        out = rows.new_empty(3, len(rows))
+        choices = rows.new_empty(2, len(rows))
+        flags = torch.zeros_like(choices, dtype=torch.bool)
+        alone = is_little(marginals.cells.numel())
         run_kernel(
-            cpu.planning.plan, *marginals, rows, *constants, numbers, out, memory, alone=is_little(marginals.cells)
+            cpu.planning.plan, *marginals, rows, self.numbers(used), choices, flags, self.for_kernel, alone=alone
         )
-        pair, stop, sectors = out
-        return Plan(rows, pair, stop.bool(), sectors)
+        return Plan(rows, *choices, *flags)
+
+    def numbers(self, used: int) -> tuple[float, float, float, float]:
+        """The kernel's numbers after so many slots."""
+        return float(self._block_length - used), _STOP_SLOTS + _STOP_SHARE * used, _BIN_SCALE, _TIE_BREAK
 
     @cached_property
-    def _for_kernel(self) -> list[Any]:
-        """The arguments that stay the same, as NumPy arrays."""
+    def for_kernel(self) -> tuple[Any, ...]:
+        """The kernel's arguments that stay the same, as NumPy arrays."""
         tx, rx, padded = self._tx, self._rx, partial(cpu.matrices.in_whole_vectors, count=2)
         tx_rows = torch.cat([tx.final, tx.final.amax(0, keepdim=True), tx.cover])
         rx_gains = padded(torch.cat([rx.final, rx.final.amax(0, keepdim=True)]))
@@ -96,7 +102,7 @@ class Planner:
         memory = cpu.planning.memory_for(tx_rows, rx.final.shape[1], offsets, tables)
         geometry = tx_rows, padded(rx.final.T), padded(rx.cover.T), rx_gains, offsets
         tensors = self._snr.log(), *geometry, tables, self._table_of_member, memory
-        return [tensor.contiguous().numpy() for tensor in tensors]
+        return tuple(tensor.contiguous().numpy() for tensor in tensors)
 
     def _best_pair(self, cells: Tensor) -> Tensor:
         """The DFT pair (R,) with the highest expected gain."""
