@@ -82,7 +82,9 @@ def completion(options: Namespace) -> None:
         hang(f"completion_{figure}", folder, "rate")
     for figure in (8, 12):
         hang(f"completion_{figure}", campaign(options, f"completion_fig{figure}", 16), "flops_by_rank")
-    hang("completion_6", campaign(options, "completion_fig6", 256), "rank_distribution")
+    # Our OMP takes so many paths that it would crowd the others into a corner.
+    ranks = campaign(options, "completion_fig6", 256, "methods=[oracle,gcg_alt,beam_omp]")
+    hang("completion_6", ranks, "rank_distribution")
     hang("completion_7", campaign(options, "completion_fig7", 64), *(f"progress_{rank}" for rank in (1, 2, 3, 4)))
 
 
