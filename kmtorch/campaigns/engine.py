@@ -10,6 +10,7 @@ import lightning
 from lightning.pytorch.callbacks import Callback
 
 from kmtorch.campaigns.batch import BatchRunner
+from kmtorch.campaigns.goals import check_target_metric
 from kmtorch.campaigns.learning.learners import Learners
 from kmtorch.campaigns.module import CampaignModule
 from kmtorch.campaigns.output import write_latex, write_split, write_tables
@@ -20,7 +21,7 @@ from kmtorch.campaigns.scenario import Method, Scenario
 from kmtorch.campaigns.scenarios import SCENARIOS
 from kmtorch.campaigns.splits import Training
 from kmtorch.campaigns.style import FigureStyle
-from kmtorch.campaigns.trials import FILE_NAME, Trials, metric_of
+from kmtorch.campaigns.trials import FILE_NAME, Trials
 from kmtorch.core.checks import choose
 from kmtorch.core.errors import InputError, unknown
 from kmtorch.io.files import PathLike
@@ -243,10 +244,8 @@ def _dry_run(plan: Plan, learners: Learners, trainer: lightning.Trainer, identit
     sample = Trials(identity)
     methods = {label: method for label, method in learners.methods.items() if label not in learners.learning}
     BatchRunner(plan, trainer.strategy.root_device, dtype_of(trainer), methods).run(0, range(1), sample)
-    results = Results(sample)
-    metrics = dict.fromkeys(metric_of(name) for label in methods for name in results.values(0, label))
-    if metrics and plan.target_metric not in (None, *metrics):
-        raise unknown("target_metric", plan.target_metric, metrics)
+    if not learners.learning:
+        check_target_metric(plan, sample)
 
 
 def _resumed(file: Path, identity: dict[str, Any], plan: Plan) -> Trials:

@@ -5,9 +5,18 @@ import numpy as np
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.results import Results
 from kmtorch.campaigns.trials import Trials, metric_of
+from kmtorch.core.errors import unknown
 
 # The trials before the first look at a point's intervals. A round number, and not tuned.
 _FIRST_LOOK = 64
+
+
+def check_target_metric(plan: Plan, trials: Trials) -> None:
+    """Some method must have scored it in these ``trials`` of the first point."""
+    results = Results(trials)
+    metrics = dict.fromkeys(metric_of(name) for label in plan.methods for name in results.values(0, label))
+    if metrics and plan.target_metric not in (None, *metrics):
+        raise unknown("target_metric", plan.target_metric, metrics)
 
 
 class Goals:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from kmtorch.campaigns.batch import BatchRunner
-from kmtorch.campaigns.goals import Goals
+from kmtorch.campaigns.goals import Goals, check_target_metric
 from kmtorch.campaigns.learning.learners import Learners
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.provenance import update_groups
@@ -118,6 +118,8 @@ class CampaignModule(lightning.LightningModule):
             BatchRunner(self.plan, self.device, dtype_of(self.trainer), methods).run(batch.point, own_ids, own)
         for part in self._gathered(own, ranks):
             self.trials.extend(part)
+        if self.learners.learning and batch.point == batch.start == 0:  # The dry run leaves learners out.
+            check_target_metric(self.plan, self.trials)
         update_groups(self.plan, self.trials, batch.point)
         if time.monotonic() >= self._next_save:
             self._publish()
@@ -131,8 +133,8 @@ class CampaignModule(lightning.LightningModule):
         return self._ready[point]
 
     def _check_refitted(self, point: int) -> None:
-        """A learner that was fitted again must repeat its first trials, or the means would mix two fits."""
-        methods = {label: self._ready[point][label] for label in self.learners.refitted()}
+        """A learner that was fitted or read again must repeat its first trials, or the means would mix two fits."""
+        methods = {label: self._ready[point][label] for label in self.learners.with_own_fit()}
         count = min(self.trials.done[point], _REPEATED)
         again = Trials(self.trials.identity)
         if methods:
@@ -142,8 +144,9 @@ class CampaignModule(lightning.LightningModule):
             for name, values in Results(again).values(point, label).items():
                 if name in before and not np.allclose(values, before[name][:count], 1e-3, 1e-6, equal_nan=True):
                     raise InputError(
-                        f"fitted again, the method {label} gives other results on the trials so far, so the campaign "
-                        "cannot be resumed. Make its fit repeatable, or make it a torch.nn.Module, which is stored."
+                        f"read or fitted again, the method {label} gives other results on the trials so far, so the "
+                        "campaign cannot be resumed. Make its fit repeatable, or make it a torch.nn.Module that keeps "
+                        "all that it learns in parameters and buffers, which are stored."
                     )
 
     def on_predict_end(self) -> None:

@@ -227,6 +227,57 @@ def test_without_training_a_tracker_may_be_a_class_that_has_fit():
     assert results.mean("m", "nmse") == pytest.approx(1)
 
 
+def test_two_methods_may_not_train_the_same_weights():
+    first, second = Linear(), Linear()
+    second.layers = first.layers
+    for other in (first, second):
+        with pytest.raises(InputError, match="a and b share weights"):
+            kmtorch.simulate("pilots", {"a": first, "b": other}, trials=2, training=20, **SIZES)
+
+
+def test_a_module_that_learns_outside_its_weights_is_not_resumed(tmp_path):
+    class Unstored(Regression, torch.nn.Module):
+        def __init__(self):
+            torch.nn.Module.__init__(self)
+            self.cases, self.map = [], torch.zeros(8, 8, dtype=torch.complex64)
+
+    class Stored(Unstored):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("map", vars(self).pop("map"))
+
+    def run(kind, trials):
+        settings = {"training": 50, "out": tmp_path / kind.__name__, "resume": True, **SIZES}
+        return nmse(kmtorch.simulate("pilots", {"m": kind()}, trials=trials, **settings))
+
+    assert max(run(Stored, 4).mean(), run(Stored, 8)[4:].mean(), run(Unstored, 4).mean()) < 0.7
+    with pytest.raises(InputError, match="parameters and buffers"):
+        run(Unstored, 8)
+
+
+def test_a_learner_may_have_an_attribute_called_function():
+    learner = Regression()
+    learner.function = abs
+    assert nmse(kmtorch.simulate("pilots", {"m": learner}, trials=8, training=50, **SIZES)).mean() < 0.7
+
+
+def test_the_target_metric_is_checked_against_the_learners_too():
+    sizes = {"n_rx": 4, "n_tx": 8, "rx_chains": 2, "tx_chains": 2, "steps": 2}
+    settings = {"trials": 4, "training": 40, "target_width": 10, **sizes}
+    kmtorch.simulate("completion", ["oracle", "sample_lmmse"], target_metric="nmse", **settings)
+    with pytest.raises(InputError, match="unknown target_metric"):
+        kmtorch.simulate("completion", ["sample_lmmse"], target_metric="nsme", **settings)
+
+
+def test_channels_that_begin_with_a_zero_are_told_apart(tmp_path):
+    for seed in (0, 1):
+        groups = channels("rayleigh", 20, 3, 4, seed=seed).numpy()
+        groups[2, 0] = 0
+        np.save(tmp_path / f"{seed}.npy", groups)
+    scenario = SCENARIOS["multicast"](antennas=4, users=3, channel_file=str(tmp_path / "0.npy"))
+    assert split_of(scenario, Training(file=str(tmp_path / "1.npy")), 0).count == 20
+
+
 def test_a_method_may_call_backward():
     def descent(precoders, combiners, samples, noise_var):
         H = torch.zeros(len(samples), 2, 4, dtype=samples.dtype, requires_grad=True)

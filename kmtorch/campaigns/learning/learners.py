@@ -14,7 +14,7 @@ from torch.nn import Module
 
 from kmtorch.campaigns.learning.networks import train_network
 from kmtorch.campaigns.learning.weights import afresh, load_weights, modules_of, save_weights, weights_digest
-from kmtorch.campaigns.one_trial import seeded
+from kmtorch.campaigns.one_trial import PerTrial, seeded
 from kmtorch.campaigns.plan import Plan
 from kmtorch.campaigns.scenario import Method
 from kmtorch.core.errors import InputError, naming
@@ -38,7 +38,7 @@ def _repeatable(seed: int) -> Iterator[None]:
 
 def _fitter(target: Any) -> Any:
     """The target's ``fit``, also from inside ``per_trial``."""
-    fit = getattr(getattr(target, "function", target), "fit", None)
+    fit = getattr(target.function if isinstance(target, PerTrial) else target, "fit", None)
     return fit if callable(fit) else None
 
 
@@ -61,7 +61,7 @@ def _built(method: Method, seed: int, trains: bool) -> Method:
                 return Method(learner)
         except TypeError as error:
             raise InputError(f"cannot build {target.__name__} from the options {options}: {error}") from error
-    if trains and inspect.isclass(getattr(target, "function", None)) and _fitter(target):
+    if trains and isinstance(target, PerTrial) and inspect.isclass(target.function) and _fitter(target):
         raise InputError("per_trial needs an instance of a class that has fit, and not the class.")
     if isinstance(target, str) and "prior" in options:
         prior = Prior.load(options["prior"]) if isinstance(options["prior"], str | Path) else options["prior"]
@@ -86,6 +86,19 @@ class Learners:
                 self.methods[label] = _built(method, plan.seed, trains=plan.training is not None)
         self.learning = [label for label, method in self.methods.items() if self._learns(label, method)]
         self._last_prior: tuple[Tensor, Prior] | None = None
+        self._check_apart()
+
+    def _check_apart(self) -> None:
+        """Modules are trained in place, so the later of two that share weights would spoil the earlier."""
+        owners: dict[Tensor, str] = {}
+        for label in self.learning:
+            target = self.methods[label].target
+            for weight in target.parameters() if isinstance(target, Module) else ():
+                if weight.requires_grad and owners.setdefault(weight, label) != label:
+                    raise InputError(
+                        f"the methods {owners[weight]} and {label} share weights, and each is trained. "
+                        "Give each its own module, as by copy.deepcopy."
+                    )
 
     def _learns(self, label: str, method: Method) -> bool:
         target = method.target
@@ -106,10 +119,9 @@ class Learners:
                 found[label] = own
         return found
 
-    def refitted(self) -> list[str]:
-        """The labels of the learners that cannot be stored, and so are fitted again when a campaign is resumed."""
-        targets = {label: self.methods[label].target for label in self.learning}
-        return [label for label, target in targets.items() if _fitter(target) and not isinstance(target, Module)]
+    def with_own_fit(self) -> list[str]:
+        """The labels of the learners with their own ``fit``. A resumed campaign may not get back all that it taught."""
+        return [label for label in self.learning if _fitter(self.methods[label].target)]
 
     def ready(self, point: int, has_trials: bool, like: Tensor, ranks: Ranks) -> Mapping[str, Method]:
         """The methods for this ``point``, on the device and in the precision of ``like``."""
@@ -146,7 +158,8 @@ class Learners:
             return method
         with torch.enable_grad():
             fitted = _fitter(method.target)(self._case(point, like)[0])
-        return Method(fitted, method.options) if callable(fitted) and not hasattr(method.target, "function") else method
+        is_new_method = callable(fitted) and not isinstance(method.target, PerTrial)
+        return Method(fitted, method.options) if is_new_method else method
 
     def _prior(self, point: int, path: Path | None, like: Tensor, ranks: Ranks) -> Prior:
         if path is not None and all(ranks.all_gather_object(path.exists())):

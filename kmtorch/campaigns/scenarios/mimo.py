@@ -88,7 +88,8 @@ def signatures_of(stored: Stack | Traces | Tensor | None) -> set[bytes]:
         rows = torch.cat([stored.angles[:, :, 0], torch.view_as_real(stored.gains).flatten(1)], 1)
     elif isinstance(stored, Stack):
         flat = stored.matrices.flatten(1)
-        rows = torch.view_as_real(flat[:, 1:] * flat[:, :1].sgn().conj()).flatten(1)
+        first = flat.gather(1, flat.ne(0).byte().argmax(1, keepdim=True))  # A zero has no phase to refer to.
+        rows = torch.view_as_real(flat[:, 1:] * first.sgn().conj()).flatten(1)
     else:
         rows = stored - stored.mean(1, keepdim=True)
     rounded = (_SIGNED * rows[:, :: max(rows.shape[1] // _SIGNED, 1)]).round().long()
