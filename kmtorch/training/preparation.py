@@ -146,10 +146,11 @@ def _read(request: Request, start: Recommender | None, ranks: Ranks) -> Ratings:
         return as_ratings(source)
 
     def keep_events(rows: Ratings) -> bool:
-        if data.split in SPLITS_BY_TIME:
+        if data.split in SPLITS_BY_TIME or request.validation is not None:  # The simple lists count the events.
             return True
         name = request.model or choose_model(rows, start, request.settings, request.solver, _is_shuffled(data))[0]
-        return row_for(name).learner.uses_events
+        row = row_for(name)
+        return row.learner.uses_events or (data.split or row.task.default_split) in SPLITS_BY_TIME
 
     if start is not None:
         warn_of_forgotten_options(start, data.reading)

@@ -1,6 +1,6 @@
 """What a training run is asked to do, whether by ``kmtorch.train`` or by the command."""
 
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -55,7 +55,7 @@ class DataSettings:
 
     def section(self) -> dict[str, Any]:
         """The inverse of ``of``."""
-        values = asdict(self)
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         reading, planted = values.pop("reading"), values.pop("planted")
         return values | reading | ({} if planted is None else {"planted": planted})
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -86,9 +87,11 @@ def _named(source: Any) -> str:
 
 def plain(value: Any) -> Any:
     """``value`` as YAML and JSON can hold it. An object, such as a callback, becomes the name of its class."""
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {str(key): plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, Set):
+        return plain(sorted(value, key=str))
+    if isinstance(value, list | tuple | range):
         return [plain(each) for each in value]
     if hasattr(value, "tolist"):
         return value.tolist()

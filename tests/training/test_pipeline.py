@@ -5,13 +5,17 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import kmtorch
 from kmtorch import InputError
+from kmtorch.baselines.simple_lists import Popularity
 from kmtorch.cli.main import main
+from kmtorch.kolmogorov.tasks import NEXT_ITEMS
+from kmtorch.ratings import planted_orders
 
 
 @pytest.fixture
@@ -84,3 +88,37 @@ def test_numpy_scalars_as_settings_are_saved_and_resumed(log):
         kmtorch.train(log, "run", model="ease", resume=True, progress=False, **options)
     info = kmtorch.load("run").info
     assert (info["model"]["lam"], info["seed"], info["epochs"]) == (4, 1, 2)
+
+
+@pytest.fixture(scope="module")
+def orders():
+    return pd.DataFrame(planted_orders()).sort_values("time")[:4000]
+
+
+def validated(source, **options):
+    metrics = kmtorch.train(source, refit=False, progress=False, **options).metrics
+    return {name: value for name, value in metrics.items() if name.startswith("val_")}
+
+
+def test_beside_a_validation_file_the_simple_lists_count_repeats(orders):
+    early, late = orders[:3000], orders[3000:]
+    beside = validated(early, model="popularity", validation=late)
+    favourites = validated(early, model="favourites", validation=late)
+    trending = validated(early, model="trending", validation=late)
+    assert beside["val_favourites_ndcg@10"] == pytest.approx(favourites["val_with_repeats_ndcg@10"])
+    assert beside["val_trending_ndcg@10"] == pytest.approx(trending["val_ndcg@10"])
+
+
+def test_a_default_split_by_time_divides_the_events_of_a_model_that_uses_none(orders):
+    class JudgedOnTheFuture(Popularity):
+        task = NEXT_ITEMS
+
+    assert validated(orders, model=JudgedOnTheFuture) == validated(orders, model="popularity", split="temporal")
+
+
+@pytest.mark.parametrize("guests", [{2, 1}, range(1, 3), {1: "a", 2: "b"}.keys(), np.array([1, 2])])
+def test_the_saved_model_notes_any_collection_of_guests(guests, tmp_path):
+    log = {"user": [1, 2, 3, 4], "item": ["tea", "tea", "tea", "jam"]}
+    kmtorch.train(log, tmp_path / "run", model="popularity", split="none", guests=guests, progress=False)
+    saved = kmtorch.load(tmp_path / "run")
+    assert saved.user_ids == ["3", "4"] and saved.info["reading"] == {"guests": [1, 2]}
