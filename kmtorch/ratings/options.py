@@ -1,6 +1,6 @@
 """The options of ``read_ratings``, which describes them, as one checked record."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -54,9 +54,12 @@ class ReadOptions:
         for name in ("day_first", "lists", "baskets"):
             if getattr(self, name) not in (None, True, False):
                 raise unknown(name, getattr(self, name), ("true", "false"))
+        for name in ("missing", "guests"):
+            if isinstance(getattr(self, name), Iterator):  # They are gone through more than once.
+                raise InputError(f"{name} must be one value or a list, not an iterator.")
         if self.id_column is not None and not self.wide:
             raise InputError("id_column describes a wide matrix; set the option wide too.")
-        if self.wide and (self.lists or isinstance(self.missing, list | tuple)):
+        if self.wide and (self.lists or isinstance(self.missing, list | tuple | Set)):
             raise InputError("a wide matrix takes one mark as missing, and is not made of lists.")
         layouts = [name for name in ("lists", "baskets", "wide", "events") if getattr(self, name)]
         if len(layouts) > 1:

@@ -125,3 +125,8 @@ def test_a_named_id_column_is_found_and_found_again_in_a_later_table(form, tmp_p
     assert labelled(features) == {"b": {"colour blue", "size M"}, "c": {"colour red", "size M"}}
     if form != "dict":  # Without a name for its ids, a dict is one of each id's tags.
         assert labelled(features.extended(shaped(table[:1]), "item"))["a"] == {"colour red", "size S"}
+
+
+def test_a_frame_with_two_columns_of_one_name_is_refused():
+    with pytest.raises(InputError, match="several columns named 'brand'"):
+        read_features(pd.concat([TABLE, TABLE.brand], axis=1))

@@ -359,3 +359,22 @@ def test_a_code_for_guests_is_found_among_ids_saved_as_floats(tmp_path):
     file.write_text("user,item\n-1.0,tea\n7.0,jam\n,jam\n")
     with pytest.warns(UserWarning, match="no user"):
         assert read_ratings(file, guests=-1).pairs() == (["7"], ["jam"])
+
+
+@pytest.mark.parametrize("marks", [{-1, 99}, np.array([-1, 99]), pd.Series([-1, 99])])
+def test_any_collection_lists_the_marks_of_missing_ratings(marks):
+    table = {"user": list("abcd"), "item": ["tea"] * 4, "rating": [4, -1, 99, 2]}
+    assert read_ratings(table, missing=marks).values.tolist() == [4, 2]
+
+
+def test_guests_that_can_be_gone_through_only_once_are_refused():
+    with pytest.raises(InputError, match="guests must be one value or a list"):
+        read_ratings(ORDERS, guests=map(str, [1, 2]))
+
+
+def test_lines_find_their_orders_when_a_gap_has_made_the_ids_floats(saved):
+    orders = pd.DataFrame({"order_id": [1, 10], "customer_id": ["ann", "bo"]})
+    lines = pd.DataFrame({"order_id": [1, None, 10], "sku": ["tea", "oats", "jam"]})
+    with pytest.warns(UserWarning, match="1 rows with no user"):
+        log = read_ratings([saved(orders, "orders.csv"), saved(lines, "lines.csv")])
+    assert counts(log) == {("ann", "tea"): 1, ("bo", "jam"): 1}

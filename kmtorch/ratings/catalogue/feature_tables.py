@@ -4,6 +4,7 @@ import json
 import re
 import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -155,6 +156,8 @@ def _from_python(source: Any, side: str, name: str, id_column: str | None = None
         raise InputError(f"{name} must be a file, a DataFrame, a dict or rows, not a {type(source).__name__}.")
     keys, arrays = columns_of(source, name)
     keys = keys or [f"column {k + 1}" for k in range(len(arrays))]
+    if repeated := [key for key, count in Counter(keys).items() if count > 1]:
+        raise InputError(f"{name} has several columns named {repeated[0]!r}. Rename them, or keep one.")
     lists = (each.to_pylist() if hasattr(each, "to_pylist") else id_list(each) for each in arrays)
     return dict(zip(keys, lists, strict=True))
 

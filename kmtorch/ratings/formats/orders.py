@@ -115,14 +115,19 @@ def _texts(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.utf8_trim_whitespace(as_text(plain(column)))
 
 
+def _order_ids(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A gap in one table makes pandas save its whole numbers as floats."""
+    return pc.replace_substring_regex(_texts(column), r"^(\d+)\.0$", r"\1")
+
+
 def _with_their_orders(lines: Iterator[Frame], orders: Frame, taken: list[str]) -> Iterator[Frame]:
     """A line whose order is not there has no user."""
-    keys = _texts(orders.columns["item"]).combine_chunks()
+    keys = _order_ids(orders.columns["item"]).combine_chunks()
     firsts = pc.index_in(keys, keys)
     repeated = pc.index(pc.not_equal(firsts, pa.array(range(len(keys)), firsts.type)), True).as_py()
     if repeated >= 0:
         raise InputError(f"{orders.place(repeated)}: the order {keys[repeated].as_py()!r} is listed a second time.")
     columns = {role: plain(orders.columns[role]) for role in taken}
     for frame in lines:
-        rows = pc.index_in(_texts(frame.columns["user"]), keys)
+        rows = pc.index_in(_order_ids(frame.columns["user"]), keys)
         yield replace(frame, columns=frame.columns | {role: column.take(rows) for role, column in columns.items()})

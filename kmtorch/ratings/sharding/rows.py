@@ -18,6 +18,7 @@ from kmtorch.core.ranks import Ranks
 from kmtorch.ratings.codes import counts_of, looked_up
 from kmtorch.ratings.formats.frames import MAX_ROWS, Frame, Heading, Places, sample_of
 from kmtorch.ratings.formats.packed import one_item_a_row
+from kmtorch.ratings.ids import id_list
 from kmtorch.ratings.inference.cells import rows_with
 from kmtorch.ratings.inference.dates import looks_like_time
 from kmtorch.ratings.inference.events import to_weights
@@ -109,7 +110,7 @@ class Rows:
         return frame if weights.all() else frame.kept(weights != 0)
 
     def _without_missing(self, frame: Frame) -> Frame:
-        marks = list(self._missing) if isinstance(self._missing, list | tuple) else [self._missing]
+        marks = id_list(self._missing)
         try:
             marked = rows_with(frame.columns["rating"], marks)
         except pa.ArrowException:
