@@ -54,6 +54,14 @@ def _add_reader(parser: argparse.ArgumentParser, ratings: bool = True) -> None:
         pairs = (entry.replace("=", ":").rpartition(":") for entry in text.strip("{}").split(","))
         return {kind.strip(): float(weight) for kind, _, weight in pairs}
 
+    def ids(text: str) -> list[str]:
+        entries = text.removeprefix("[").removesuffix("]").split(",")
+        return [] if text == "[]" else [entry.strip(" '\"") for entry in entries]
+
+    def marks(text: str) -> str | list[str]:
+        """A list needs its brackets, since a mark may have a decimal comma."""
+        return ids(text) if text.startswith("[") and text.endswith("]") else text
+
     switch = argparse.BooleanOptionalAction
     group = parser.add_argument_group("reading the file (detected unless given)")
     group.add_argument(
@@ -68,13 +76,13 @@ def _add_reader(parser: argparse.ArgumentParser, ratings: bool = True) -> None:
         group.add_argument("--duplicates", metavar="RULE", help="last, first, mean, sum or error")
         group.add_argument("--feedback", choices=("explicit", "implicit"), help="ratings, or a log with counts")
         group.add_argument("--wide", action="store_true", default=None, help="one row per user, one column per item")
-        group.add_argument("--missing", metavar="MARK", help="what stands for not rated, such as -1 or 0")
+        group.add_argument("--missing", type=marks, metavar="MARK", help="what means not rated, such as 0 or [-1,0]")
         group.add_argument("--day-first", action=switch, help="whether 01/02/2024 is in February")
         group.add_argument("--lists", action=switch, help="whether each line is a user and that user's items")
         group.add_argument("--id-column", action=switch, help="whether a wide file starts with user ids")
         group.add_argument("--baskets", action="store_true", default=None, help="each line lists one basket's items")
         group.add_argument("--events", type=events, metavar="KIND:WEIGHT,...", help="such as view:1,purchase:5")
-        group.add_argument("--guests", metavar="ID", help="the user id under which guests are saved")
+        group.add_argument("--guests", type=ids, metavar="ID,...", help="the user ids under which guests are saved")
         group.add_argument("--item-separator", metavar="TEXT", help="what stands between several items in a cell")
 
 
