@@ -105,3 +105,15 @@ def test_the_samples_axes_are_told_by_their_sizes(beams, shape, arranged):
 def test_mistakes_are_named(changes, message):
     with pytest.raises(kmtorch.InputError, match=message):
         estimate_from_pilots(**{"precoders": np.eye(4), "combiners": np.eye(4), "samples": np.ones((1, 4))} | changes)
+
+
+@pytest.mark.parametrize(("method", "noise_var"), [("auto", None), ("somp", 0.1)])
+def test_each_member_has_its_own_null_subcarriers(method, noise_var):
+    _, f, w, samples = Pilots(n_tx=8, n_rx=4, pilots=24, subcarriers=8).draw(streams(3))
+    samples[1, :, :4] = 0
+    together = estimate_from_pilots(f, w, samples, noise_var, method)
+    assert not together.channel[1, ..., :4].any()
+    for member in range(3):
+        alone = estimate_from_pilots(f, w, samples[member, None], noise_var, method)
+        assert (together.channel[member] - alone.channel[0]).norm() < 1e-2 * alone.channel.norm()
+        assert torch.allclose(together.noise_var[member], alone.noise_var[0], rtol=1e-2)

@@ -18,7 +18,7 @@ from kmtorch.wireless.inputs import as_complex, non_negative
 from kmtorch.wireless.learned.prior import Prior, checked_prior
 from kmtorch.wireless.pilots import auto, baselines
 from kmtorch.wireless.pilots.sounding import MAX_PILOTS as MAX_PILOTS
-from kmtorch.wireless.pilots.sounding import Sounding, checked_band
+from kmtorch.wireless.pilots.sounding import Sounding, checked_band, sharing_nulls
 from kmtorch.wireless.priors import site
 from kmtorch.wireless.priors.mixtures import Learned, project
 from kmtorch.wireless.priors.observed import Observed, mean_covariances
@@ -139,44 +139,58 @@ def estimate_from_pilots(
     rx, tx = Array.of("rx_shape", rx_shape, w.shape[1]), Array.of("tx_shape", tx_shape, f.shape[1])
     in_double = Y.new_empty(0, dtype=torch.complex128)  # A variance can be out of range where its samples are not.
     noise = non_negative("noise_var", 0 if noise_var is None else noise_var, (len(Y),), in_double)
+    prior = checked_prior(prior, rx.size, tx.size, Y.shape[-1])
 
-    Y = Y.flatten(1, -2)
-    band, used = checked_band(frequencies, carrier, Y)
-    sounding = Sounding.of(f, w, Y[..., used], every_pair)
-    if noise_var is None and sounding.spare_noise is not None:
-        noise = noise_var = sounding.spare_noise
-    basis = sounding.sensing.eigenbasis(*mean_covariances(rx, tx, in_double))
-    learned = None
-    if (prior := checked_prior(prior, rx.size, tx.size, Y.shape[2])) is not None:
-        learned = Learned.of(prior, site.POOLED.get(method, False), Y, used)
-        learned = replace(learned, projection=project(learned.mixture, sounding.sensing, rx.size, tx.size))
+    def estimated(Y: Tensor, noise: Tensor) -> State:
+        """For members that have the same null subcarriers."""
+        band, used = checked_band(frequencies, carrier, Y)
+        sounding = Sounding.of(f, w, Y[..., used], every_pair)
+        noise_is_known = noise_var is not None
+        if not noise_is_known and sounding.spare_noise is not None:
+            noise, noise_is_known = sounding.spare_noise, True
+        basis = sounding.sensing.eigenbasis(*mean_covariances(rx, tx, in_double))
+        learned = None
+        if prior is not None:
+            learned = Learned.of(prior, site.POOLED.get(method, False), Y, used)
+            learned = replace(learned, projection=project(learned.mixture, sounding.sensing, rx.size, tx.size))
 
-    def solve(Y: Tensor, noise: Tensor) -> State:
-        scale = magnitude(Y)
-        unit_noise = (noise / scale / scale).clamp(*_NOISE_RANGE).to(scale)
-        unit_samples = scaled(Y, 1 / scale[:, None, None])
-        count = torch.full_like(scale, Y[0].numel())
-        observed = Observed(
-            unit_samples, unit_noise, noise_var is not None, count, sounding.sensing, basis, rx, tx, band
-        )
-        found = estimator(replace(observed, learned=learned and learned.over(scale / sounding.gain)), **options)
-        level = found.pop("noise_var", None)
-        found["noise_var"] = noise if level is None or noise_var is not None else level * scale.double().square()
-        found["channel"] = scaled(found["channel"], (scale / sounding.gain)[:, None, None, None])
-        if "variance" in found:
-            found["variance"] = found["variance"] * (scale / sounding.gain).square()
+        def solve(Y: Tensor, noise: Tensor) -> State:
+            scale = magnitude(Y)
+            unit_noise = (noise / scale / scale).clamp(*_NOISE_RANGE).to(scale)
+            unit_samples = scaled(Y, 1 / scale[:, None, None])
+            count = torch.full_like(scale, Y[0].numel())
+            observed = Observed(unit_samples, unit_noise, noise_is_known, count, sounding.sensing, basis, rx, tx, band)
+            found = estimator(replace(observed, learned=learned and learned.over(scale / sounding.gain)), **options)
+            level = found.pop("noise_var", None)
+            found["noise_var"] = noise if level is None or noise_is_known else level * scale.double().square()
+            found["channel"] = scaled(found["channel"], (scale / sounding.gain)[:, None, None, None])
+            if "variance" in found:
+                found["variance"] = found["variance"] * (scale / sounding.gain).square()
+            return found
+
+        found = {"channel": Y.new_zeros(0, rx.size, tx.size, len(used)), "noise_var": noise}
+        if len(Y):
+            found = in_chunks(solve, {"Y": sounding.samples, "noise": noise}, _working_bytes(sounding, rx, tx))
+        if len(used) < Y.shape[2]:
+            whole = found["channel"].new_zeros(len(Y), rx.size, tx.size, Y.shape[2])
+            found["channel"] = whole.index_copy_(3, used, found["channel"])
         return found
 
-    found = {"channel": Y.new_zeros(0, rx.size, tx.size, len(used)), "noise_var": noise}
-    if len(Y):
-        found = in_chunks(solve, {"Y": sounding.samples, "noise": noise}, _working_bytes(sounding, rx, tx))
+    found = _by_nulls(estimated, Y.flatten(1, -2), noise)
     if prior is not None and "priors" in found:
         site.warn_of_misfit(found["priors"][:, -1])
-    channel = found.pop("channel")
-    if len(used) < Y.shape[2]:
-        channel = channel.new_zeros(*channel.shape[:3], Y.shape[2]).index_copy_(3, used, channel)
-    noise, variance = found.pop("noise_var"), found.pop("variance", None)
+    channel, noise, variance = found.pop("channel"), found.pop("noise_var"), found.pop("variance", None)
     return PilotResult(channel if is_wideband else channel[..., 0], noise, found, variance)
+
+
+def _by_nulls(estimated: Callable[[Tensor, Tensor], State], samples: Tensor, noise: Tensor) -> State:
+    """Members with other null subcarriers are ``estimated`` apart, lest a null be taken for a channel of zero."""
+    groups = sharing_nulls(samples)
+    if len(groups) == 1:
+        return estimated(samples, noise)
+    parts = [estimated(samples[rows], noise[rows]) for rows in groups]
+    order = torch.cat(groups).argsort()
+    return {name: torch.cat([part[name] for part in parts])[order] for name in parts[0]}
 
 
 def _check_sizes(precoders: Tensor, combiners: Tensor, pilots: tuple[int, ...]) -> None:

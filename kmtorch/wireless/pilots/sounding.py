@@ -98,6 +98,16 @@ def _reduced(f: Tensor, w: Tensor, samples: Tensor) -> tuple[Tensor, Tensor, Ten
     return beams[1], beams[0], kept.flatten(1, 2), noise
 
 
+def sharing_nulls(samples: Tensor) -> list[Tensor]:
+    """The members of ``samples`` (B, M, K), in groups with the same nulls. A silent one has the nulls of them all."""
+    lit = samples.ne(0).any(1)
+    lit = torch.where(lit.any(1, keepdim=True), lit, lit.any(0))
+    if bool((lit == lit[:1]).all()):
+        return [torch.arange(len(samples), device=samples.device)]
+    patterns, kinds = lit.unique(dim=0, return_inverse=True)
+    return [(kinds == kind).nonzero()[:, 0] for kind in range(len(patterns))]
+
+
 def checked_band(frequencies: Any, carrier: float | None, samples: Tensor) -> tuple[Band, Tensor]:
     """The subcarriers that are in use, and their places (K',). One whose samples are all zero is a null."""
     count = samples.shape[2]
