@@ -227,3 +227,13 @@ def test_dominant_paths_on_a_told_array_lie_about_broadside():
     assert abs(sines.mean()) < 0.05
     assert (sines.abs() < 0.1).float().mean() > 0.05
     assert sines.abs().max() < np.sin(np.radians(60)) + 0.01
+
+
+def test_a_members_pursuit_is_limited_by_its_own_samples(circle):
+    H = draw_channels("cdl_c", streams(2), 6, circle)
+    mask = torch.ones_like(H, dtype=torch.bool)
+    mask[0] = (torch.arange(6)[:, None] + torch.arange(12)) % 3 == 0
+    together = estimate_channel(H, mask, 1e-6, "omp", tx_shape=circle)
+    alone = estimate_channel(H[:1], mask[:1], 1e-6, "omp", tx_shape=circle)
+    assert together.rank.tolist() == [24 // 4, 72 // 4]
+    assert torch.allclose(together.channel[:1], alone.channel, atol=1e-3)

@@ -86,7 +86,7 @@ def noise_by_spectra(problem: Problem, part: Problem, held: Problem) -> Tensor:
 
 def by_pursuit(problem: Problem, max_paths: int) -> State:
     def solve(observed: Observed) -> State:
-        most = max(min(max_paths, observed.samples.shape[1] // 4), 1)
+        most = (observed.count.long() // 4).clamp(1, max_paths)
         terms = observed.sensing, observed.samples, observed.count, observed.noise_var
         responses = problem.rx.atoms(observed.samples), problem.tx.atoms(observed.samples)
         channel, paths = pursue_pairs(*terms, responses, most)

@@ -28,6 +28,7 @@ class _Fit:
         samples: (B, M, K), and the ``residual`` of their fit.
         count: (B,), the samples that count on each subcarrier.
         level: The noise's energy (B,) in all samples.
+        most: (B,), the most paths that each may have.
         pairs: The atoms' indices (B, L), their samples ``atoms`` (B, M, L), and their ``gains`` (B, L, K).
     """
 
@@ -36,6 +37,7 @@ class _Fit:
     residual: Tensor
     count: Tensor
     level: Tensor
+    most: Tensor
     pairs: Tensor
     atoms: Tensor
     gains: Tensor
@@ -48,14 +50,14 @@ def pursue_pairs(
     count: Tensor,
     noise_var: Tensor,
     responses: tuple[Tensor, Tensor],
-    most: int,
+    most: int | Tensor,
     least_fall: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The channel (B, Nr, Nt, K), and its number of paths (B,), which the K subcarriers of ``samples`` (B, M, K) share.
 
     ``responses`` are the receiver's atoms (Gr, Nr) and the transmitter's (Gt, Nt). Paths are added, up to ``most``,
     while more is left than the noise would leave in ``count`` (B,) pilots. With ``least_fall``, they are added while
-    the last one took away more than this share of the noise's energy.
+    the last one took away more than this share of the noise's energy. ``most`` may be each member's own (B,).
     """
     rx_atoms, tx_atoms = responses[0], responses[1].conj()
     norms = sensing.norms(rx_atoms[None], tx_atoms[None]).flatten(1).expand(len(samples), -1)
@@ -73,15 +75,18 @@ def pursue_pairs(
         residual = fit.samples - atoms @ gains
         following = replace(fit, residual=residual, pairs=torch.cat([fit.pairs, best], 1), atoms=atoms, gains=gains)
         left_over = energy(residual, 1, 2)
+        is_full = fit.most <= index + 1
         if least_fall is not None:
-            return following, energy(fit.residual, 1, 2) - left_over <= least_fall * fit.level
-        return following, left_over <= fit.level * (1 - (index + 1) / fit.count)
+            return following, is_full | (energy(fit.residual, 1, 2) - left_over <= least_fall * fit.level)
+        return following, is_full | (left_over <= fit.level * (1 - (index + 1) / fit.count))
 
     level = noise_var * count * samples.shape[2]
     none = samples.new_zeros(len(samples), 0, dtype=torch.long)
-    start = _Fit(norms, samples, samples, count, level, none, samples[..., :0], samples[:, :0], sensing)
+    limits = none.new_zeros(len(samples)) + most
+    steps = most if isinstance(most, int) else int(most.max())
+    start = _Fit(norms, samples, samples, count, level, limits, none, samples[..., :0], samples[:, :0], sensing)
     (pairs, gains), paths = converge(
-        add_path, start, most, outcome=lambda fit: _Paths(fit.pairs, fit.gains), check_every=1
+        add_path, start, steps, outcome=lambda fit: _Paths(fit.pairs, fit.gains), check_every=1
     )
     left, right = rx_atoms[pairs // len(tx_atoms)], tx_atoms[pairs % len(tx_atoms)]
     return torch.einsum("blr,blt,blk->brtk", left, right, gains), paths
