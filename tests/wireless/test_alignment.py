@@ -153,3 +153,15 @@ def test_nnm_has_the_options_of_km_without_the_solvers():
     assert METHODS.options("nnm") | {"solver": "auto", "simplex": "auto"} == METHODS.options("km")
     with pytest.raises(InputError, match="option of nnm"):
         aligned(channels("on_grid", 2, 4, 4), "nnm", 4, 4, solver="dmo")
+
+
+def test_tracking_goes_on_in_another_precision_but_not_on_another_array():
+    H = channels("on_grid", 4, 4, 16).sgn()
+    sound = SimulatedSound(H, 0.01, streams(4))
+    link = {"batch": 4, "n_rx": 4, "n_tx": 16, "noise_var": 0.01}
+    first = track_beams(sound, None, **link)
+    second = track_beams(sound, first, **link, dtype=torch.float64)
+    assert torch.equal(second.details["pair"], first.details["pair"])
+    assert second.details["belief"].dtype == torch.float64
+    with pytest.raises(InputError, match="same arrays"):
+        track_beams(sound, first, **link | {"n_tx": (4, 4)})

@@ -58,12 +58,14 @@ def auto(
     rx = SectorCodebook.of(link.rx, link, link.codebooks[1])
     powers, chances = path_powers(link.noise_var)
     fresh = first_belief(chances, tx, rx, checked_prior(prior, link.rx.size, link.tx.size, None))
-    belief = fresh.repeat(link.batch, 1, 1, 1) if previous is None else previous["belief"]
+    belief = fresh.repeat(link.batch, 1, 1, 1) if previous is None else previous["belief"].to(fresh)
+    if belief.shape[1:] != fresh.shape:
+        raise InputError("previous must be a result of the method auto for the same arrays.")
     first = link.noise_var.new_zeros(link.batch, 0)
     if mean_power is not None:
         scale = torch.full_like(link.noise_var, mean_power)
     elif previous is not None:
-        belief, scale = recentred(belief, previous["mean_power"], link.noise_var)
+        belief, scale = recentred(belief, previous["mean_power"].to(fresh), link.noise_var)
     else:
         if link.pairs > 1 and link.block_length >= _SHORTEST_BLOCK:
             first = link.sound(*_beams(tx, rx, quarters(tx, rx)))
