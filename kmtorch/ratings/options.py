@@ -54,6 +54,8 @@ class ReadOptions:
         for name in ("day_first", "lists", "baskets"):
             if getattr(self, name) not in (None, True, False):
                 raise unknown(name, getattr(self, name), ("true", "false"))
+        if isinstance(self.columns, str) or not isinstance(self.columns, Sequence | None):
+            raise InputError(f"columns must list the user, item and any further columns, not {self.columns!r}.")
         for name in ("missing", "guests"):
             if isinstance(getattr(self, name), Iterator):  # They are gone through more than once.
                 raise InputError(f"{name} must be one value or a list, not an iterator.")

@@ -378,3 +378,11 @@ def test_lines_find_their_orders_when_a_gap_has_made_the_ids_floats(saved):
     with pytest.warns(UserWarning, match="1 rows with no user"):
         log = read_ratings([saved(orders, "orders.csv"), saved(lines, "lines.csv")])
     assert counts(log) == {("ann", "tea"): 1, ("bo", "jam"): 1}
+
+
+@pytest.mark.parametrize("columns", [3, "customer_id"])
+def test_columns_that_are_no_list_are_refused_for_orders_and_lines_too(columns):
+    orders = pd.DataFrame({"order_id": [1, 2], "customer_id": ["ann", "bo"]})
+    lines = pd.DataFrame({"order_id": [1, 2], "sku": ["tea", "jam"]})
+    with pytest.raises(InputError, match="columns must list"):
+        read_ratings([orders, lines], columns=columns)

@@ -254,8 +254,7 @@ def _with_spare_rating(
 def _explicit(
     names: Sequence[str], roles: Sequence[str], where: str, columns: ColumnChoice, named: bool
 ) -> dict[str, int]:
-    listed = isinstance(columns, Sequence) and not isinstance(columns, str)
-    if not listed or not 2 <= len(columns) <= len(ROLES) or None in columns[:2]:
+    if not 2 <= len(columns) <= len(ROLES) or None in columns[:2]:
         raise InputError(f"columns must list the {', '.join(roles[:3])} columns, not {columns!r}.")
     places = {}
     for role, column in zip(roles, columns, strict=False):
