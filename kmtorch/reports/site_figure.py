@@ -26,10 +26,10 @@ def plot_site(site: SiteModel, stem: PathLike) -> None:
     """
     shades = {"cmap": "Blues", "vmin": 0, "vmax": 1, "aspect": "auto", "origin": "lower", "interpolation": "nearest"}
     with figure(2) as (canvas, (states, rules)):
-        image = states.imshow(site.goodness.cpu(), **shades)
+        image = states.imshow(site.goodness.numpy(force=True), **shades)
         states.set(title="Each beam's chance of being good", xlabel="Beam", ylabel="Propagation state")
         conditionals = site.conditionals().cpu()
-        rules.imshow(conditionals, **shades)
+        rules.imshow(conditionals.numpy(force=True), **shades)
         antecedents, consequents = (conditionals >= _RULE).fill_diagonal_(False).nonzero().T
         rules.plot(consequents, antecedents, ".", color="#d55e00", markersize=3)
         rules.set_title(f"Dots mark the rules that hold {_RULE:.0%} of the time")
