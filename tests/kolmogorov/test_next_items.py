@@ -216,3 +216,12 @@ def test_rows_that_are_sorted_by_item_are_not_taken_for_an_order_in_silence():
     users, items = (np.random.default_rng(0).random((60, 40)) < 0.4).nonzero()
     with pytest.warns(UserWarning, match="sorted by item"):
         kmtorch.fit((users, items), model="sequential")
+
+
+def test_a_row_that_arrives_late_does_not_make_its_pair_older():
+    day, start = 86_400, 1_600_000_000
+    times = [start, start + 9 * day, start + 10 * day]
+    log = {"user": ["ann", "ann", "bo"], "item": ["jam", "tea", "tea"], "timestamp": times}
+    late = {"user": ["ann", "bo"], "item": ["tea", "jam"], "timestamp": [start + 2 * day] * 2}
+    model = kmtorch.fit(log, model="sequential", epochs=1).fold_in(late, update=True)
+    assert sorted(model.recency.ages.tolist()) == pytest.approx([0, 0.1, 0.8, 1])

@@ -223,7 +223,9 @@ class SequentialModel(RankingModel):
             counts = torch.from_numpy(np.bincount(events.users, minlength=len(rated))).to(like)
             steps[places] += counts[touched[owners]]
             places = places[torch.searchsorted(keys, users.long() << 32 | items)]
-            steps[places], ages[places] = added.steps, added.ages
+            had_events = habits[places] > 0
+            steps[places] = added.steps
+            ages[places] = torch.where(had_events, ages[places].minimum(added.ages), added.ages)
             habits[places] += added.habits
         return Recency(steps, ages, habits)
 
