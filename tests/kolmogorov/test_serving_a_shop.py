@@ -110,6 +110,11 @@ def test_an_update_learns_a_new_item_and_is_not_applied_twice(shop):
         assert updated.update(read_ratings(rows, columns=[0, 1, None, 2])) is updated
 
 
+def test_an_update_without_times_says_that_it_cannot_tell_old_rows(shop):
+    with pytest.warns(UserWarning, match="these rows have none"):
+        assert shop.update([("customer1", "item7")]).last_time == shop.last_time
+
+
 @pytest.mark.parametrize("name", ["sequential", "ranking"])
 def test_a_start_with_new_rows_alone_keeps_everyone(name):
     start, today = kmtorch.fit(EARLY, model=name), LATE[:20]

@@ -30,7 +30,13 @@ def fold_in(model: Model, source: Any, update: bool = False) -> Model:
 def update(model: Model, source: Any) -> Model:
     """Rows that the model may have seen already are left out, so that a job that runs twice does no harm."""
     ratings = as_ratings_for(model, source)
-    if model.last_time is not None and ratings.timestamps is not None:
+    if model.last_time is not None and ratings.timestamps is None:
+        warnings.warn(
+            "the model keeps times, but these rows have none. They count as happening at its last event, "
+            "and rows that it has seen already count twice.",
+            stacklevel=3,
+        )
+    elif model.last_time is not None:
         later, n_events = after(ratings, model.last_time), len(ratings.events().users)
         if seen := n_events - len(later.events().users):
             warnings.warn(
