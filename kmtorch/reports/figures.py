@@ -33,6 +33,7 @@ _STYLE: Any = {
     "text.parse_math": False,  # A dollar sign in a user's name for something stays a dollar sign.
     "axes.formatter.use_mathtext": False,
     "font.serif": ["Times New Roman", "Times", "STIXGeneral", "DejaVu Serif"],
+    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
     "axes.titlesize": "medium",
     "axes.grid": True,
     "axes.axisbelow": True,
