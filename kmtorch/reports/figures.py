@@ -11,6 +11,7 @@ from typing import Any
 import matplotlib
 from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from kmtorch.core.errors import unknown
 from kmtorch.io.files import atomic
@@ -33,7 +34,7 @@ _STYLE: Any = {
     "text.parse_math": False,  # A dollar sign in a user's name for something stays a dollar sign.
     "axes.formatter.use_mathtext": False,
     "font.serif": ["Times New Roman", "Times", "STIXGeneral", "DejaVu Serif"],
-    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
+    "axes.prop_cycle": cycler(color=_COLOURS),
     "axes.titlesize": "medium",
     "axes.grid": True,
     "axes.axisbelow": True,
