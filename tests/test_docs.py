@@ -60,7 +60,7 @@ def test_examples_import_only_what_packages_export(page):
 def test_the_gallery_states_the_trials_that_draw_it():
     script = (ROOT / "experiments/gallery.py").read_text()
     page = " ".join((ROOT / "docs/gallery.md").read_text().split())
-    runs = re.findall(r'campaign\(options, "(\w+)", (\d+)\)', script)
+    runs = re.findall(r'campaign\(options, "(\w+)", (\d+)(?:, "methods=[^"]*")?\)', script)
     for numbers, preset, trials in re.findall(r'for figure in \((.*)\):\n.*f"(\w+)\{figure\}", (\d+)\)', script):
         runs += [(preset + number, trials) for number in numbers.split(", ")]
     assert len(runs) > 20
