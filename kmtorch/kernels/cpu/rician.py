@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from kmtorch.kernels.cpu.threads import Kernel
+from kmtorch.kernels.cpu.threads import serial
 
 _SQUARINGS = 8  # exp(x) is a cubic in x / 2^8, squared eight times. Unlike a call of exp, this is vectorised.
 
@@ -76,7 +76,7 @@ def _normalise(belief: np.ndarray, numbers: _Numbers, cells: np.ndarray, levels:
         levels[level] = level_total
 
 
-@Kernel
+@serial
 def update(
     thread: int,
     threads: int,
@@ -91,7 +91,7 @@ def update(
     cells: np.ndarray,
     levels: np.ndarray,
 ) -> None:
-    """Update the ``rows`` (R,) of ``belief`` in place, and fill in the first R of ``cells`` and ``levels``.
+    """For a thread's share of the ``rows`` (R,), update ``belief`` in place, and fill in ``cells`` and ``levels``.
 
     ``snr`` has a row for every member, and ``tx`` and ``rx`` have the gains and nearby gains of every sector.
     """

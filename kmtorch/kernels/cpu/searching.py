@@ -6,7 +6,6 @@ from kmtorch.kernels.cpu import planning, rician
 from kmtorch.kernels.cpu.simd import inner
 from kmtorch.kernels.cpu.threads import Kernel
 
-_update = rician.update.compiled
 _plan = planning.plan.compiled
 
 
@@ -59,7 +58,7 @@ def step(
     """
     cells, levels = marginals
     snr, tx, rx = model
-    _update(thread, threads, belief, rows, sectors, reading, snr, tx, rx, likelihood, cells, levels)
+    rician.update(thread, threads, belief, rows, sectors, reading, snr, tx, rx, likelihood, cells, levels)
     _plan(thread, threads, cells, levels, rows, numbers, choices, flags, planner)
     for k in range(thread, len(rows), threads):
         _record(tallies, rows[k], sectors[k], reading[k], recording)
