@@ -17,10 +17,10 @@ from kmtorch.wireless import (
     estimate_from_pilots,
     random_beams,
 )
-from kmtorch.wireless.alignment.belief import Marginals
+from kmtorch.wireless.alignment.adaptive.belief import Marginals
+from kmtorch.wireless.alignment.adaptive.planner import Planner
+from kmtorch.wireless.alignment.adaptive.sectors import SectorCodebook
 from kmtorch.wireless.alignment.link import Link
-from kmtorch.wireless.alignment.planner import Planner
-from kmtorch.wireless.alignment.sectors import SectorCodebook
 from kmtorch.wireless.channels import MODELS
 from kmtorch.wireless.completion import auto
 from kmtorch.wireless.priors.angular_peaks import Spectra

@@ -1,4 +1,4 @@
-"""The choices of ``wireless.alignment.planner``, fused. That module explains them."""
+"""The choices of ``wireless.alignment.adaptive.planner``, fused. That module explains them."""
 
 import math
 from typing import Any

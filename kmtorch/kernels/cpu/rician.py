@@ -1,4 +1,4 @@
-"""The posterior update of ``wireless.alignment.belief``, fused. That module explains the model."""
+"""The posterior update of ``wireless.alignment.adaptive.belief``, fused. That module explains the model."""
 
 from typing import NamedTuple
 

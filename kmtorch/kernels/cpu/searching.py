@@ -1,4 +1,4 @@
-"""One slot of ``wireless.alignment.inference``, fused. The module ``wireless.alignment.misfit`` explains the signs."""
+"""One slot of ``wireless.alignment.adaptive.inference``, fused. The module ``misfit`` beside it explains the signs."""
 
 from typing import Any
 

@@ -12,8 +12,8 @@ from torch.nn.functional import embedding_bag
 from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.core.batching import State, in_chunks
 from kmtorch.kernels import cpu
-from kmtorch.wireless.alignment.belief import LEVELS, MISFIT, SCATTER, Marginals, is_little
-from kmtorch.wireless.alignment.sectors import SectorCodebook
+from kmtorch.wireless.alignment.adaptive.belief import LEVELS, MISFIT, SCATTER, Marginals, is_little
+from kmtorch.wireless.alignment.adaptive.sectors import SectorCodebook
 
 # Sounding stops once the rate still to be gained is worth fewer slots than the first of these, plus the second's share
 # of the slots spent. Chosen on simulated channels.

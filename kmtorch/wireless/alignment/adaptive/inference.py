@@ -9,10 +9,10 @@ from torch import Tensor
 
 from kmtorch.core.backend import run_kernel, use_kernels
 from kmtorch.kernels import cpu
-from kmtorch.wireless.alignment.belief import LIKELIHOOD, is_little, update
-from kmtorch.wireless.alignment.misfit import Misfit
-from kmtorch.wireless.alignment.planner import Plan, Planner
-from kmtorch.wireless.alignment.sectors import SectorCodebook
+from kmtorch.wireless.alignment.adaptive.belief import LIKELIHOOD, is_little, update
+from kmtorch.wireless.alignment.adaptive.misfit import Misfit
+from kmtorch.wireless.alignment.adaptive.planner import Plan, Planner
+from kmtorch.wireless.alignment.adaptive.sectors import SectorCodebook
 
 
 class Inference:

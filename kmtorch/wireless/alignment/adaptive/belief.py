@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.batching import chunks
-from kmtorch.wireless.alignment.sectors import SectorCodebook
+from kmtorch.wireless.alignment.adaptive.sectors import SectorCodebook
 from kmtorch.wireless.learned.prior import Prior
 
 # The model of a reading. Chosen on simulated channels.

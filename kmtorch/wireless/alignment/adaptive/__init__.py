@@ -9,17 +9,17 @@ from torch import Tensor
 from kmtorch.core.batching import State, converge
 from kmtorch.core.checks import check_number
 from kmtorch.core.errors import InputError
-from kmtorch.wireless.alignment.belief import Marginals, aged, path_powers
-from kmtorch.wireless.alignment.belief import prior as first_belief
-from kmtorch.wireless.alignment.climbing import climb
-from kmtorch.wireless.alignment.inference import Inference
+from kmtorch.wireless.alignment.adaptive.belief import Marginals, aged, path_powers
+from kmtorch.wireless.alignment.adaptive.belief import prior as first_belief
+from kmtorch.wireless.alignment.adaptive.climbing import climb
+from kmtorch.wireless.alignment.adaptive.inference import Inference
+from kmtorch.wireless.alignment.adaptive.misfit import Misfit
+from kmtorch.wireless.alignment.adaptive.opening import Opening, quarters
+from kmtorch.wireless.alignment.adaptive.planner import Plan, Planner
+from kmtorch.wireless.alignment.adaptive.scale import LEAST_NOISE, from_readings, recentred
+from kmtorch.wireless.alignment.adaptive.scouting import scout
+from kmtorch.wireless.alignment.adaptive.sectors import SectorCodebook
 from kmtorch.wireless.alignment.link import Link
-from kmtorch.wireless.alignment.misfit import Misfit
-from kmtorch.wireless.alignment.opening import Opening, quarters
-from kmtorch.wireless.alignment.planner import Plan, Planner
-from kmtorch.wireless.alignment.scale import LEAST_NOISE, from_readings, recentred
-from kmtorch.wireless.alignment.scouting import scout
-from kmtorch.wireless.alignment.sectors import SectorCodebook
 from kmtorch.wireless.learned.prior import checked_prior
 
 MAX_PAIRS = 16_384  # A limit on memory and time, since the belief grows with the pairs.

@@ -7,8 +7,8 @@ side and then of the other.
 import torch
 from torch import Tensor
 
+from kmtorch.wireless.alignment.adaptive.scale import LEAST_NOISE
 from kmtorch.wireless.alignment.link import Link
-from kmtorch.wireless.alignment.scale import LEAST_NOISE
 
 # Shares of the gain that one path on a pair of beams would give. Chosen on simulated channels, the Talon's responses
 # and CDL-C.

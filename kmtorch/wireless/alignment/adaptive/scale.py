@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.wireless.alignment.belief import LEAST_PROBABILITY, LEVEL_STEP, LEVELS
+from kmtorch.wireless.alignment.adaptive.belief import LEAST_PROBABILITY, LEVEL_STEP, LEVELS
 
 LEAST_NOISE = 1e-6  # Over the scale. It keeps the likelihood finite in float32.
 

@@ -7,7 +7,7 @@ met.
 import torch
 from torch import Tensor
 
-from kmtorch.wireless.alignment.sectors import SectorCodebook
+from kmtorch.wireless.alignment.adaptive.sectors import SectorCodebook
 
 # Chosen on simulated channels, the Talon's responses and CDL-C.
 _LEVELS = 3
