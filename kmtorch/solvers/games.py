@@ -1,6 +1,5 @@
 """Symmetric matrix games: the linear program max t subject to G lambda >= t, with lambda on the simplex."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +13,7 @@ from kmtorch.kernels import cpu
 _TOLERANCE = 1e-11  # Of the simplex method's pivots.
 _GAPS = {torch.float32: 1e-6, torch.float64: 1e-13}  # The duality gap at which the interior-point method stops.
 _MAX_STEPS = 40
+_UNCHECKED_STEPS = 5  # Few games are solved in fewer, so the host does not wait to ask.
 _CHECK_EVERY = 2
 _INSIDE = 1.02  # The first point is this far from being tight.
 _TO_BOUNDARY = 0.999  # A step goes at most this share of the way to where a variable is 0.
@@ -32,7 +32,7 @@ def solve_game(G: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
         weights = torch.zeros_like(G[:, 0], dtype=torch.float64)
         run_kernel(cpu.games.multipliers, G, sizes, weights, _TOLERANCE)
     else:
-        weights = _multipliers(G.double(), used, _GAPS[G.dtype])
+        weights = _multipliers(G.detach().double(), used, _GAPS[G.dtype])
     weights = (weights / weights.sum(1, keepdim=True)).to(G.dtype)
     return weights, (G @ weights[..., None])[..., 0].masked_fill(~used, torch.inf).amin(1)
 
@@ -44,11 +44,13 @@ class _Iterate(NamedTuple):
         constraints: [A, -I]: (B, n, 2n).
         variables: The primal (x, s), and the dual slacks of those below them: (B, 2, 2n).
         products: Of each primal variable and its slack: (B, 1, 2n). Their sum is the duality gap.
+        scratch: Room for a change of the variables: (B, 2, 2n).
     """
 
     constraints: Tensor
     variables: Tensor
     products: Tensor
+    scratch: Tensor
 
 
 def _multipliers(G: Tensor, used: Tensor, gap: float) -> Tensor:
@@ -64,21 +66,29 @@ def _multipliers(G: Tensor, used: Tensor, gap: float) -> Tensor:
     y = 1 / (_INSIDE * column_sums.amax(1, keepdim=True))
     parts = [x.expand(-1, n), x * row_sums - 1, 1 - y * column_sums, y.expand(-1, n)]
     variables = torch.cat(parts, 1).view(len(G), 2, 2 * n)
-    first = _Iterate(constraints, variables, variables.prod(1, keepdim=True))
-    step = partial(_newton_step, gap)
+    state = _Iterate(constraints, variables, variables.prod(1, keepdim=True), torch.empty_like(variables))
+    for _ in range(_UNCHECKED_STEPS):
+        state = _newton_step(state)[0]
+
+    def step(state: _Iterate, index: int) -> tuple[_Iterate, Tensor]:
+        state, done = _newton_step(state)
+        if (index + 1) % _CHECK_EVERY == 0:
+            done = done | (state.products.sum((1, 2)) <= gap)
+        return state, done
+
     x, _ = converge(
-        step, first, _MAX_STEPS, outcome=lambda last: last.variables[:, 0, :n], check_every=_CHECK_EVERY, in_step=True
+        step, state, _MAX_STEPS, outcome=lambda last: last.variables[:, 0, :n], check_every=_CHECK_EVERY, in_step=True
     )
     return x * used
 
 
-def _newton_step(gap: float, state: _Iterate, index: int) -> tuple[_Iterate, Tensor]:
-    """Mehrotra's predictor and corrector, in changes relative to each variable.
+def _newton_step(state: _Iterate) -> tuple[_Iterate, Tensor]:
+    """Mehrotra's predictor and corrector, in changes relative to each variable. Also who has failed (B,).
 
     A primal change and its dual one must add up to a given share. Scaled by the roots of the variables' products, the
     dual change is that share's projection onto the row space of the scaled constraints.
     """
-    constraints, variables, products = state
+    constraints, variables, products, scratch = state
     roots = products.sqrt()
     scaled = constraints * (variables[:, :1] / roots)
     factor, faults = torch.linalg.cholesky_ex(torch.bmm(scaled, scaled.mT))
@@ -86,8 +96,10 @@ def _newton_step(gap: float, state: _Iterate, index: int) -> tuple[_Iterate, Ten
 
     def falls(share: Tensor | float, scaled_share: Tensor) -> Tensor:
         """The share (B, 2, 2n) that each variable loses, when each product is to lose ``share`` of itself."""
-        of_dual = torch.bmm(torch.bmm(scaled_share, basis.mT), basis).div_(roots)
-        return torch.cat([share - of_dual, of_dual], 1)
+        projected = torch.bmm(torch.bmm(scaled_share, basis.mT), basis)
+        of_dual = torch.div(projected, roots, out=scratch[:, 1:])
+        torch.sub(share, of_dual, out=scratch[:, :1])
+        return scratch
 
     predicted = falls(1, roots)
     # The further the predictor overshoots, the nearer to the centre the step aims.
@@ -99,8 +111,4 @@ def _newton_step(gap: float, state: _Iterate, index: int) -> tuple[_Iterate, Ten
     failed = faults.bool()  # Rounding has ended the progress, so the member stays where it is.
     shares = corrected.div_(steepest).masked_fill_(failed[:, None, None], 0)
     variables = variables.addcmul(variables, shares, value=-_TO_BOUNDARY)
-    products = variables.prod(1, keepdim=True)
-    done = failed
-    if (index + 1) % _CHECK_EVERY == 0:
-        done = failed | (products.sum((1, 2)) <= gap)
-    return _Iterate(constraints, variables, products), done
+    return _Iterate(constraints, variables, variables.prod(1, keepdim=True), scratch), failed
