@@ -60,7 +60,7 @@ def _wireless(dtype: torch.dtype) -> None:
     retrieval.run(retrieval.draw(streams), Method("2ace", {"max_iterations": 5}))
     completion = Completion(n_tx=8, n_rx=8, tx_chains=2, steps=2)
     completion.run(completion.draw(streams), Method("omp"))
-    pilots = Pilots(n_tx=4, n_rx=4, pilots=12, subcarriers=4)
+    pilots = Pilots(n_tx=32, n_rx=2, pilots=12, subcarriers=4, snr_db=0)  # Long and faint, so curvature is tried.
     pilots.run(pilots.draw(streams), Method("auto"))
     multicast = Multicast(antennas=2, users=3)
     multicast.run(multicast.draw(streams), Method("lpa_sd"))

@@ -23,7 +23,7 @@ from kmtorch.wireless.alignment.adaptive.sectors import SectorCodebook
 from kmtorch.wireless.alignment.link import Link
 from kmtorch.wireless.channels import MODELS
 from kmtorch.wireless.completion import auto
-from kmtorch.wireless.priors.angular_peaks import Spectra
+from kmtorch.wireless.priors.angular_peaks import MirroredSpectra, Spectra
 
 
 def streams(count, seed=0):
@@ -60,6 +60,18 @@ def test_the_peaks_of_columns(shape, backend):
     powers = (left @ matrices @ right).abs().square() * weights[:, None]
     expected = *powers.max(2), powers.square().sum(2)
     torch.testing.assert_close(tuple(Spectra(left, right).peaks(matrices, weights)), expected)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (1, 6), (5, 7), (4, 35), (18, 2)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 13, 37)])
+def test_the_peaks_of_mirrored_responses(rows, columns, shape, backend):
+    source = streams(1)
+    left, right = source.complex_normal(13, rows)[0], source.complex_normal(columns, 37)[0]
+    left, right = left + left.flip(1).conj(), right + right.flip(0).conj()
+    matrices, weights = source.complex_normal(3, 2, rows, columns)[0], source.uniform(*shape)[0].expand(-1, -1, 37)
+    powers = (left @ matrices @ right).abs().square() * weights[:, None]
+    expected = *powers.max(2), powers.square().sum(2)
+    torch.testing.assert_close(tuple(MirroredSpectra(left, right).peaks(matrices, weights)), expected)
 
 
 @pytest.mark.parametrize(

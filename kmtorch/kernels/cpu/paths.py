@@ -18,6 +18,7 @@ from kmtorch.kernels.cpu.matrices import (
     copy_real,
     copy_transposed,
     dot,
+    from_column,
     interleaved,
     multiply,
     multiply_conjugate,
@@ -121,7 +122,14 @@ def _fill_gram(factor: Matrix, weights: Any, rows: int, terms: int, scratch: Mat
         for j in range(0, terms, WIDE_LANES):
             real, imag = read(factor, i, j)
             write(scratch, i, j, (real * weights[i], imag * weights[i]))
-    multiply_conjugate(transposed(factor), scratch, gram, terms, rows, terms)
+    # The matrix is Hermitian, so each strip of columns is multiplied out only down to the diagonal.
+    for j in range(0, terms, WIDE_LANES):
+        height = min(j + WIDE_LANES, terms)
+        multiply_conjugate(transposed(factor), from_column(scratch, j), from_column(gram, j), height, rows, WIDE_LANES)
+    for i in range(WIDE_LANES, terms):
+        for j in range(i - i % WIDE_LANES):
+            gram.real[i * gram.down + j] = gram.real[j * gram.down + i]
+            gram.imag[i * gram.down + j] = -gram.imag[j * gram.down + i]
 
 
 @inner

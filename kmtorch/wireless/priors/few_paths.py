@@ -130,14 +130,17 @@ def nomp(observed: Observed, false_alarms: float, max_paths: int) -> tuple[Tenso
     return finder.waves.channel(best.parameters, best.gains), best.live.sum(1)
 
 
-def few_paths(observed: Observed, finder: PeakFinder, rival: Tensor) -> tuple[Posterior, Paths]:
-    """The likeliest paths, and a diffuse rest. The search ends early if it cannot reach the ``rival`` evidence (B,)."""
+def few_paths(observed: Observed, finder: PeakFinder, first: Paths, rival: Tensor) -> tuple[Posterior, Paths]:
+    """The likeliest paths, and a diffuse rest. The ``first`` is that of ``strongest_path``.
+
+    The search ends early if it cannot reach the ``rival`` evidence (B,).
+    """
     waves = finder.waves
     most = MOST_PATHS if waves.wide else _MOST_ON_ONE_SUBCARRIER
 
-    def add_path(state: _Pursuit, _: int) -> tuple[_Pursuit, Tensor]:
+    def add_path(state: _Pursuit, index: int) -> tuple[_Pursuit, Tensor]:
         observed = state.observed
-        paths = _extended(observed, finder, state.paths, state.weights, several=True)
+        paths = _extended(observed, finder, state.paths, state.weights, several=True) if index else first
         level = _level(observed, waves, paths)
         score = -observed.count * level.log() - paths.error / level - _cost(observed, finder, paths, level)
         best = _chosen(score > state.score, paths, state.best)

@@ -75,14 +75,15 @@ def _general(observed: Observed, spectra: bool) -> dict[str, Posterior]:
     if not observed.uniform:
         return found
     plane = PeakFinder(Waves.of(observed))
-    posterior, paths = few_paths(observed, plane, rival())
+    first = strongest_path(observed, plane)
+    posterior, paths = few_paths(observed, plane, first, rival())
     add("paths", posterior)
     if spectra and paths_first:
         for name, each in _in_a_wide_band(observed, plane.waves, paths, posterior).items():
             add(name, each)
     are_plane = _are_surely_plane(observed, plane.waves, paths)
     if kinds := _other_waves(observed, are_plane):
-        error = strongest_path(observed, plane).error
+        error = first.error
         margin = _PROMISING_SHARE * (observed.energy - error) + _PROMISING_SAMPLES * error / observed.count
         for name, finder in kinds.items():
             strongest = strongest_path(observed, finder)
@@ -92,7 +93,8 @@ def _general(observed: Observed, spectra: bool) -> dict[str, Posterior]:
                 is_promising &= ~(is_slight & _is_a_cluster(observed, plane.waves, paths, finder.waves, strongest))
             rows = is_promising.nonzero()[:, 0]
             if len(rows):
-                add(name, few_paths(observed.select(rows), finder, rival()[rows])[0].among(rows, posterior))
+                other, _ = few_paths(observed.select(rows), finder, records.take(strongest, rows), rival()[rows])
+                add(name, other.among(rows, posterior))
     return found
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.tensors import energy, eye_like
-from kmtorch.wireless.priors.angular_peaks import ColumnPeaks, Spectra
+from kmtorch.wireless.priors.angular_peaks import ColumnPeaks, MirroredSpectra, Spectra
 from kmtorch.wireless.priors.observed import Observed
 from kmtorch.wireless.priors.sensing import Sensing
 from kmtorch.wireless.priors.waves import MOST_SQUINT, Front, Waves
@@ -33,7 +33,7 @@ class PeakFinder:
         # The spectra's columns are the departures, unless the search for curvature goes on from some arrivals.
         self._by_arrival = self._rings is not None and self._curved_side == 1
         row_atoms, column_atoms = self._atoms[::-1] if self._by_arrival else self._atoms
-        self._spectra = Spectra(row_atoms.conj(), column_atoms.mH)
+        self._spectra = MirroredSpectra(row_atoms.conj(), column_atoms.mH)
         self._delays = waves.band.delays().to(waves.rx.positions)
         self._tones = waves.band.tones(self._delays)
 
