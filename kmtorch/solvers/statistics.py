@@ -172,9 +172,9 @@ def _draws_by_numba(terms: _Terms, pulls: Tensor, noise: Tensor) -> tuple[slice,
     span = slice(terms.span.start, terms.span.stop)
     entries = rows.pointers[span.start : span.stop + 1], rows.columns, rows.values
     own = terms.strength[span], padded(pulls[span]), padded(noise[span])
-    out = pulls.new_empty(len(terms.span), 2, own[1].shape[1])
+    out = pulls.new_empty(2, len(terms.span), own[1].shape[1])
     run_kernel(cpu.draws.row_draws, *entries, *_for_numba(terms), *own, out, rows.pointers.new_zeros(1))
-    means, draws = out[..., : pulls.shape[1]].unbind(1)
+    means, draws = out[..., : pulls.shape[1]]
     return span, means, draws
 
 

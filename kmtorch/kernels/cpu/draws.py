@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from kmtorch.kernels.cpu.lanes import SPARE_ROWS, back_substitute, cholesky, gather, workspace
-from kmtorch.kernels.cpu.row_sums import SCRATCH, Source, fill_row
+from kmtorch.kernels.cpu.lanes import SPARE_ROWS, back_substitute, cholesky, gather, scatter, workspace
+from kmtorch.kernels.cpu.row_sums import Source, fill_row, scratch_size
 from kmtorch.kernels.cpu.simd import LANES, at, claim, load, splat, store, transpose
 from kmtorch.kernels.cpu.threads import Kernel
 
@@ -24,16 +24,16 @@ def row_draws(
     out: Any,
     taken: Any,
 ) -> None:
-    """Fill ``out`` (B, 2, W) with each row's mean and draw.
+    """Fill ``out`` (2, B, W) with the rows' means and draws.
 
     The terms are those of ``gram.row_statistics``. ``pulls`` and ``noise`` (B, W) are padded with zeros like them.
     The threads take eight rows at a time as they come free, and count the turns in ``taken`` (1,), from 0.
     """
-    width = table.shape[1]
+    batch, width = out.shape[1:]
     line = width * LANES
     square = (width + 1 + SPARE_ROWS) * line
-    memory = workspace(SCRATCH + 3 * square + 3 * line, table)
-    scratch, grams = at(memory, 0), at(memory, SCRATCH)
+    memory = workspace(scratch_size(width) + 3 * square + 3 * line, table)
+    scratch, grams = at(memory, 0), at(memory, scratch_size(width))
     matrix, factor, free = at(grams, square), at(grams, 2 * square), at(grams, 3 * square)
     inverse, draw, mean = at(free, line), at(free, 2 * line), at(factor, width * line)
     for j in range(width):
@@ -42,9 +42,9 @@ def row_draws(
     source = Source(at(columns, 0), at(values, 0), len(columns), at(table, 0), width, at(affine, 0), len(affine) > 0)
     while True:
         start = LANES * claim(at(taken, 0))
-        if start >= len(out):
+        if start >= batch:
             break
-        members = min(LANES, len(out) - start)
+        members = min(LANES, batch - start)
         for row in range(start, start + members):
             gram = at(grams, (row - start) * prior.size)
             fill_row(source, pointers[row], pointers[row + 1], at(prior, 0), strength[row], gram, scratch)
@@ -62,9 +62,6 @@ def row_draws(
             store(draw, j, load(draw, j) + load(mean, j))
         back_substitute(factor, inverse, width, mean)
         back_substitute(factor, inverse, width, draw)
-        for lane in range(members):
-            result = at(out, 2 * (start + lane) * width)
-            for j in range(width):
-                result[j] = mean[j * LANES + lane]
-                result[width + j] = draw[j * LANES + lane]
+        scatter(mean, width, members, at(out, start * width))
+        scatter(draw, width, members, at(out, (batch + start) * width))
     memory[0] = 0  # Numba frees an array after its last use by name, whatever pointers remain.

@@ -3,7 +3,7 @@
 from typing import Any
 
 from kmtorch.kernels.cpu.lanes import share, workspace
-from kmtorch.kernels.cpu.row_sums import SCRATCH, Source, fill_row, first_row
+from kmtorch.kernels.cpu.row_sums import Source, fill_row, first_row, scratch_size
 from kmtorch.kernels.cpu.simd import (
     LANES,
     at,
@@ -50,8 +50,8 @@ def row_statistics(
     it holds a factor and an offset for the values in each column.
     """
     dim, width = out.shape[1], table.shape[1]
-    memory = workspace(SCRATCH + prior.size, table)
-    scratch, gram = at(memory, 0), at(memory, SCRATCH)
+    memory = workspace(scratch_size(width) + prior.size, table)
+    scratch, gram = at(memory, 0), at(memory, scratch_size(width))
     source = Source(at(columns, 0), at(values, 0), len(columns), at(table, 0), width, at(affine, 0), len(affine) > 0)
     for row in range(first_row(pointers, thread, threads), first_row(pointers, thread + 1, threads)):
         fill_row(source, pointers[row], pointers[row + 1], at(prior, 0), strength[row], gram, scratch)

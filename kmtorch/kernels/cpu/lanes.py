@@ -41,8 +41,11 @@ def gather(source: Any, size: int, members: int, target: Any) -> None:
 @inner
 def scatter(source: Any, size: int, members: int, target: Any) -> None:
     """The inverse of ``gather``."""
+    whole = size - size % LANES if members == LANES else 0
+    for k in range(0, whole, LANES):
+        transpose(at(source, k * LANES), LANES, at(target, k), size)
     for lane in range(members):
-        for k in range(size):
+        for k in range(whole, size):
             target[lane * size + k] = source[k * LANES + lane]
 
 

@@ -7,21 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from kmtorch.kernels.cpu.simd import LANES, any_lane, at, fma, gathered, inner, load, prefetch, store
+from kmtorch.kernels.cpu.simd import LANES, add_at, any_lane, at, fma, gathered, inner, load, prefetch, store
 from kmtorch.kernels.cpu.threads import Kernel
 
 # A row that touches fewer than this share of the accumulator visits its own entries again, and else all places.
 _SPARSE_SHARE = 0.1
 _AHEAD = 2  # So many entries ahead, the rows of the right matrix are asked for.
-_LINE = 16  # The numbers in a cache line.
-_LINES_ASKED = 5
+_STARTS_AHEAD = 8  # And so many ahead, the pointers to the rows.
 
 
 @inner
-def _ask_for(first: Any, start: int, stop: int) -> None:
-    """Start to fetch some numbers of 4 bytes. Beyond the first few lines, the processor sees the pattern itself."""
-    for k in range(start, min(stop + _LINE - 1, start + _LINES_ASKED * _LINE), _LINE):
-        prefetch(at(first, k))
+def _ask_for(first: Any, second: Any, place: int) -> None:
+    """Start to fetch one place of two arrays. A row is asked for bit by bit, since a burst would stall the sums."""
+    prefetch(at(first, place))
+    prefetch(at(second, place))
 
 
 @inner
@@ -31,19 +30,18 @@ def _accumulate(left: Any, row: int, right: Any, total: Any) -> int:
     starts, places, amounts = right
     visited, last = 0, pointers[row + 1] - 1
     for entry in range(pointers[row], last + 1):
-        coming = columns[min(entry + _AHEAD, last)]
-        _ask_for(places, starts[coming], starts[coming + 1])
-        _ask_for(amounts, starts[coming], starts[coming + 1])
+        prefetch(at(starts, columns[min(entry + _STARTS_AHEAD, last)]))
+        coming = starts[columns[min(entry + _AHEAD, last)]]
+        _ask_for(places, amounts, coming)
         middle, weight = columns[entry], values[entry]
         if weight == 0:
             continue
         k, stop = starts[middle], starts[middle + 1]
         visited += stop - k
-        while k + 4 <= stop:
-            place, amount = at(places, k), at(amounts, k)
-            for j in range(4):
-                total[place[j]] += weight * amount[j]
-            k += 4
+        while k + LANES <= stop:
+            add_at(total, at(places, k), load(at(amounts, k), 0) * weight)
+            _ask_for(places, amounts, coming)
+            k, coming = k + LANES, coming + LANES
         for j in range(k, stop):
             total[places[j]] += weight * amounts[j]
     return visited
@@ -141,13 +139,14 @@ def _normal(first: int, step: int, data: Any, row_weights: Any, matrix: Any, wid
         visited = _accumulate(_pointers(data), row, _pointers(matrix), total)
         last = pointers[row + 1] - 1
         for entry in range(pointers[row], last + 1):
-            coming = columns[min(entry + _AHEAD, last)]
-            _ask_for(result, starts[coming], starts[coming + 1])
+            coming = starts[columns[min(entry + _AHEAD, last)]]
+            _ask_for(places, result, coming)
             middle, weight = columns[entry], values[entry] * row_weights[row]
             k, stop = starts[middle], starts[middle + 1]
             while k + LANES <= stop:
                 store(at(result, k), 0, fma(gathered(total, at(places, k)), weight, load(at(result, k), 0)))
-                k += LANES
+                _ask_for(places, result, coming)
+                k, coming = k + LANES, coming + LANES
             for j in range(k, stop):
                 result[j] += weight * total[places[j]]
         if visited < _SPARSE_SHARE * width:

@@ -167,18 +167,36 @@ def load_wide(typing: Any, pointer: Any, offset: Any) -> Any:
     return Vector(pointer.dtype, WIDE_LANES)(pointer, types.intp), generate
 
 
+def _addresses(builder: Any, pointer: Any, places: Any) -> list[Any]:
+    """Of the elements at the next eight ``places``."""
+    offsets = [builder.load(builder.gep(places, [_INDEX(lane)])) for lane in range(LANES)]
+    return [builder.gep(pointer, [offset]) for offset in offsets]
+
+
 @intrinsic
 def gathered(typing: Any, pointer: Any, places: Any) -> Any:
     """The elements at the next eight ``places``. Single loads are as fast as the instruction for it, or faster."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-        for lane in map(_INDEX, range(LANES)):
-            place = builder.load(builder.gep(values[1], [lane]))
-            vector = builder.insert_element(vector, builder.load(builder.gep(values[0], [place])), lane)
+        for lane, address in enumerate(_addresses(builder, values[0], values[1])):
+            vector = builder.insert_element(vector, builder.load(address), _INDEX(lane))
         return vector
 
     return Vector(pointer.dtype)(pointer, places), generate
+
+
+@intrinsic
+def add_at(typing: Any, pointer: Any, places: Any, amounts: Any) -> Any:
+    """Add a vector of ``amounts`` to the elements at the next eight ``places``, which may repeat."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        for lane, address in enumerate(_addresses(builder, values[0], values[1])):
+            amount = builder.extract_element(values[2], _INDEX(lane))
+            builder.store(builder.fadd(builder.load(address), amount), address)
+        return context.get_dummy_value()
+
+    return types.void(pointer, places, amounts), generate
 
 
 @intrinsic
@@ -189,6 +207,18 @@ def widest(typing: Any, low: Any, high: Any) -> Any:
         return _shuffle(builder, values[0], values[1], list(range(WIDE_LANES)))
 
     return Vector(low.dtype, WIDE_LANES)(low, high), generate
+
+
+@intrinsic
+def halves(typing: Any, a: Any) -> Any:
+    """The inverse of ``widest``. Where only one vector fits, that one comes twice."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        orders = (list(range(first, first + LANES)) for first in (0, a.lanes - LANES))
+        parts = [_shuffle(builder, values[0], values[0], order) for order in orders]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(Vector(a.dtype), 2)(a), generate
 
 
 @intrinsic
