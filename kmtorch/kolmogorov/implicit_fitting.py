@@ -132,8 +132,8 @@ def gram_entries(pattern: SparseRows, product: Callable[[SparseRows], Tensor]) -
 
 def link_regression(moments: SparseRows, energy: Tensor, product: Callable[[SparseRows], Tensor]) -> SparseRegression:
     """Predicting each item from those linked to it. ``moments`` holds the Gram matrix's entries at the links."""
-    sources = energy[moments.owners()]
-    targets = energy[moments.columns]
+    sources = energy.index_select(0, moments.owners())
+    targets = energy.index_select(0, moments.columns)
     cosines = moments.values / ((sources + _TWIN_SHRINKAGE) * (targets + _TWIN_SHRINKAGE)).sqrt()
     ridge = _LINK_RIDGE * (targets / energy.mean()) ** _TARGET_POWER + _DROPOUT * sources
     ridge = ridge * (1 - cosines).clamp_min(0) ** _TWIN_POWER

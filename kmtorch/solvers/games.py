@@ -12,8 +12,8 @@ from kmtorch.kernels import cpu
 
 _TOLERANCE = 1e-11  # Of the simplex method's pivots.
 _GAPS = {torch.float32: 1e-6, torch.float64: 1e-13}  # The duality gap at which the interior-point method stops.
-_MAX_STEPS = 40
 _UNCHECKED_STEPS = 5  # Few games are solved in fewer, so the host does not wait to ask.
+_FURTHER_STEPS = 40  # At most.
 _CHECK_EVERY = 2
 _INSIDE = 1.02  # The first point is this far from being tight.
 _TO_BOUNDARY = 0.999  # A step goes at most this share of the way to where a variable is 0.
@@ -76,10 +76,10 @@ def _multipliers(G: Tensor, used: Tensor, gap: float) -> Tensor:
             done = done | (state.products.sum((1, 2)) <= gap)
         return state, done
 
-    x, _ = converge(
-        step, state, _MAX_STEPS, outcome=lambda last: last.variables[:, 0, :n], check_every=_CHECK_EVERY, in_step=True
+    variables, _ = converge(
+        step, state, _FURTHER_STEPS, outcome=lambda last: last.variables, check_every=_CHECK_EVERY, in_step=True
     )
-    return x * used
+    return variables[:, 0, :n] * used
 
 
 def _newton_step(state: _Iterate) -> tuple[_Iterate, Tensor]:
@@ -95,7 +95,10 @@ def _newton_step(state: _Iterate) -> tuple[_Iterate, Tensor]:
     basis = torch.linalg.solve_triangular(factor, scaled, upper=False)
 
     def falls(share: Tensor | float, scaled_share: Tensor) -> Tensor:
-        """The share (B, 2, 2n) that each variable loses, when each product is to lose ``share`` of itself."""
+        """The share (B, 2, 2n) that each variable loses, when each product is to lose ``share`` of itself.
+
+        The result lies in the scratch, so the next call overwrites it.
+        """
         projected = torch.bmm(torch.bmm(scaled_share, basis.mT), basis)
         of_dual = torch.div(projected, roots, out=scratch[:, 1:])
         torch.sub(share, of_dual, out=scratch[:, :1])

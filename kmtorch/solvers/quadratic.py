@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from kmtorch.core.errors import InputError
-from kmtorch.core.tensors import as_tensor, check_finite, times
+from kmtorch.core.tensors import as_tensor, check_finite
 
 
 def objective(matrix: Tensor, vector: Tensor, x: Tensor) -> Tensor:
     """x'Mx - 2b'x for each member: (B,)."""
-    return ((times(matrix, x) - 2 * vector) * x).sum(-1)
+    image = (x[..., None, :] @ matrix)[..., 0, :]  # On a CPU, x'M is several times as fast as Mx.
+    return ((image - 2 * vector) * x).sum(-1)
 
 
 def checked_problem(matrix: Any, vector: Any, names: tuple[str, str], limit: int, method: str) -> tuple[Tensor, Tensor]:

@@ -51,11 +51,11 @@ class SparseRegression:
     def step(self, estimate: Estimate) -> Estimate:
         """A projected gradient step of Barzilai and Borwein's length, cut short where the objective would rise."""
         columns = self.moments.columns
-        target = estimate.weights - estimate.lengths[columns] * estimate.gradient / self.curvature
+        target = estimate.weights - estimate.lengths.index_select(0, columns) * estimate.gradient / self.curvature
         move = target.clamp_min(0) - estimate.weights
         image = self._times(move)
         bend = self._column_sums(move * image).clamp_min(1e-30)
-        share = (-self._column_sums(move * estimate.gradient) / bend).clamp(0, 1)[columns]
+        share = (-self._column_sums(move * estimate.gradient) / bend).clamp(0, 1).index_select(0, columns)
         lengths = self._column_sums(move.square() * self.curvature) / bend
         return Estimate(estimate.weights + share * move, estimate.gradient + share * image, lengths.clamp(1e-4, 1e2))
 

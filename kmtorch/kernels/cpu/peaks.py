@@ -104,12 +104,8 @@ def _fold(matrix: Matrix, rows: int, columns: int) -> None:
     for i in range(rows // 2):
         for j in range(columns):
             here, there = i * matrix.down + j * matrix.across, (rows - 1 - i) * matrix.down + j * matrix.across
-            x_real, x_imag, y_real, y_imag = (
-                matrix.real[here],
-                matrix.imag[here],
-                matrix.real[there],
-                matrix.imag[there],
-            )
+            x_real, x_imag = matrix.real[here], matrix.imag[here]
+            y_real, y_imag = matrix.real[there], matrix.imag[there]
             matrix.real[here], matrix.imag[here] = x_real + y_real, x_imag + y_imag
             matrix.real[there], matrix.imag[there] = x_imag - y_imag, y_real - x_real
 

@@ -201,9 +201,8 @@ class PosteriorMean(FactorLearner):
     def _average(self, users: Tensor, items: Tensor, count: int) -> None:
         """Add a sample to the running means, first undoing the rotation by which the chain has drifted."""
         if count > 1:
-            overlap = users[:, :-1].T @ self.state["user_mean"][:, :-1]
-            overlap += items[:, :-1].T @ self.state["item_mean"][:, :-1]
-            U, _, Vh = torch.linalg.svd(overlap)
+            overlap = users.T @ self.state["user_mean"] + items.T @ self.state["item_mean"]
+            U, _, Vh = torch.linalg.svd(overlap[:-1, :-1])
             rotation = torch.block_diag(U @ Vh, overlap.new_ones(1, 1))
             users, items = users @ rotation, items @ rotation
         self.state["user_mean"].lerp_(users, 1 / count)

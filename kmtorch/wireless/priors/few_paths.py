@@ -37,6 +37,14 @@ _HOPELESS = 20  # The pursuit ends if it would then still be so far behind its r
 
 
 @dataclass(frozen=True)
+class FirstPath:
+    """Each member's strongest ``path``, and the peak finder's ``weights``, which every later search needs too."""
+
+    path: Paths
+    weights: Tensor
+
+
+@dataclass(frozen=True)
 class _Pursuit:
     """The ``paths`` so far, and the ``best`` of them, whose evidence is ``score`` (B,)."""
 
@@ -102,13 +110,14 @@ def _chosen(flags: Tensor, first: Paths, second: Paths) -> Paths:
     return records.where(flags, widened(first), widened(second))
 
 
-def _start(observed: Observed, finder: PeakFinder, rival: Tensor) -> _Pursuit:
-    none = Paths.none(observed, finder.waves)
-    return _Pursuit(torch.full_like(rival, -torch.inf), rival, finder.weights(observed), none, none, observed)
+def _start(observed: Observed, waves: Waves, weights: Tensor, rival: Tensor) -> _Pursuit:
+    none = Paths.none(observed, waves)
+    return _Pursuit(torch.full_like(rival, -torch.inf), rival, weights, none, none, observed)
 
 
-def strongest_path(observed: Observed, finder: PeakFinder) -> Paths:
-    return _extended(observed, finder, Paths.none(observed, finder.waves), finder.weights(observed), several=False)
+def strongest_path(observed: Observed, finder: PeakFinder) -> FirstPath:
+    weights = finder.weights(observed)
+    return FirstPath(_extended(observed, finder, Paths.none(observed, finder.waves), weights, several=False), weights)
 
 
 def nomp(observed: Observed, false_alarms: float, max_paths: int) -> tuple[Tensor, Tensor]:
@@ -125,13 +134,13 @@ def nomp(observed: Observed, false_alarms: float, max_paths: int) -> tuple[Tenso
         is_full = crowding(observed, finder.waves, paths) > _MOST_FITTED
         return replace(state, paths=paths, best=best), ~stands_out | is_full
 
-    start = _start(observed, finder, observed.noise_var)
+    start = _start(observed, finder.waves, finder.weights(observed), observed.noise_var)
     best, _ = converge(add_path, start, max_paths, outcome=lambda last: last.best, check_every=1)
     return finder.waves.channel(best.parameters, best.gains), best.live.sum(1)
 
 
-def few_paths(observed: Observed, finder: PeakFinder, first: Paths, rival: Tensor) -> tuple[Posterior, Paths]:
-    """The likeliest paths, and a diffuse rest. The ``first`` is that of ``strongest_path``.
+def few_paths(observed: Observed, finder: PeakFinder, first: FirstPath, rival: Tensor) -> tuple[Posterior, Paths]:
+    """The likeliest paths, and a diffuse rest.
 
     The search ends early if it cannot reach the ``rival`` evidence (B,).
     """
@@ -140,7 +149,7 @@ def few_paths(observed: Observed, finder: PeakFinder, first: Paths, rival: Tenso
 
     def add_path(state: _Pursuit, index: int) -> tuple[_Pursuit, Tensor]:
         observed = state.observed
-        paths = _extended(observed, finder, state.paths, state.weights, several=True) if index else first
+        paths = _extended(observed, finder, state.paths, state.weights, several=True) if index else first.path
         level = _level(observed, waves, paths)
         score = -observed.count * level.log() - paths.error / level - _cost(observed, finder, paths, level)
         best = _chosen(score > state.score, paths, state.best)
@@ -152,7 +161,8 @@ def few_paths(observed: Observed, finder: PeakFinder, first: Paths, rival: Tenso
         is_full = (crowding(observed, waves, paths) > _MOST_FITTED) | (paths.live.sum(1) >= most)
         return following, explained | hopeless | is_full | ~(score > following.score - _PATIENCE)
 
-    paths, _ = converge(add_path, _start(observed, finder, rival), most, outcome=lambda last: last.best, check_every=1)
+    start = _start(observed, waves, first.weights, rival)
+    paths, _ = converge(add_path, start, most, outcome=lambda last: last.best, check_every=1)
     level = _level(observed, waves, paths)
     noise = observed.noise_var if observed.noise_is_known else level.to(observed.noise_var)
     left = replace(observed, samples=paths.residual, noise_var=noise, noise_is_known=True)

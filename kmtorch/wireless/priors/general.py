@@ -83,17 +83,18 @@ def _general(observed: Observed, spectra: bool) -> dict[str, Posterior]:
             add(name, each)
     are_plane = _are_surely_plane(observed, plane.waves, paths)
     if kinds := _other_waves(observed, are_plane):
-        error = first.error
+        error = first.path.error
         margin = _PROMISING_SHARE * (observed.energy - error) + _PROMISING_SAMPLES * error / observed.count
         for name, finder in kinds.items():
-            strongest = strongest_path(observed, finder)
+            opening = strongest_path(observed, finder)
+            strongest = opening.path
             is_promising = ~are_plane & (strongest.error < error - margin)
             if name == "near_field" and observed.sensing.hears_evenly:
                 is_slight = error - strongest.error < _SLIGHT_SHARE * (observed.energy - error)
                 is_promising &= ~(is_slight & _is_a_cluster(observed, plane.waves, paths, finder.waves, strongest))
             rows = is_promising.nonzero()[:, 0]
             if len(rows):
-                other, _ = few_paths(observed.select(rows), finder, records.take(strongest, rows), rival()[rows])
+                other, _ = few_paths(observed.select(rows), finder, records.take(opening, rows), rival()[rows])
                 add(name, other.among(rows, posterior))
     return found
 
