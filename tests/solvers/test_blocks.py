@@ -78,6 +78,17 @@ def test_splitting_reaches_the_optimum_on_the_simplex():
     np.testing.assert_allclose(value(shared, v, x), convex_optimum(shared, v), atol=1e-6)
 
 
+@pytest.mark.parametrize("dim", [1, 2, 3, 6, 8, 9, 24])
+def test_gaussian_draws_are_those_of_the_cholesky_factor(backend, dim):
+    rng = np.random.default_rng(dim)
+    roots, information, noise = rng.normal(size=(19, dim, 2 * dim)), *rng.normal(size=(2, 19, dim))
+    precision = roots @ roots.transpose(0, 2, 1)
+    mean, draw = gaussian_draw(*map(torch.from_numpy, (precision, information, noise)))
+    upper = np.linalg.cholesky(precision).transpose(0, 2, 1)
+    np.testing.assert_allclose(mean, np.linalg.solve(precision, information[..., None])[..., 0], rtol=1e-6)
+    np.testing.assert_allclose(draw - mean, np.linalg.solve(upper, noise[..., None])[..., 0], rtol=1e-6)
+
+
 def test_gaussian_draws_have_the_right_mean_and_covariance(backend):
     P, h = least_squares_problems(1, 11)
     mean, draws = gaussian_draw(P.repeat(11, 1, 1), h.repeat(11, 1), torch.eye(11, dtype=torch.float64))

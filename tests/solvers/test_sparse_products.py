@@ -32,6 +32,13 @@ def test_products_agree_with_dense_ones(density, backend):
     assert torch.equal(best.long(), expected.indices.masked_fill(expected.values == 0, -1))
 
 
+def test_a_column_that_a_row_repeats_gets_every_amount(backend):
+    columns, amounts = torch.arange(19, dtype=torch.int32) % 3, torch.arange(19.0)
+    right = SparseRows(torch.tensor([0, 19]), columns, amounts)
+    left = SparseRows(torch.tensor([0, 1]), columns[:1], torch.tensor([2.0]))
+    assert add_row_products(torch.zeros(1, 3), left, torch.tensor([0]), right).tolist() == [[126, 102, 114]]
+
+
 def test_entries_are_found_merged_and_picked():
     A, matrix = sparse(9, 6, 0.4, 2)
     rows, columns = torch.cartesian_prod(torch.arange(9), torch.arange(6)).int().T

@@ -11,10 +11,13 @@ import pytest
 from kmtorch.kernels.cpu import gram, threads
 
 GRAM = """
+import sys
 import numpy as np
-from kmtorch.kernels.cpu import gram, simd
+from kmtorch.kernels.cpu import simd
 assert simd.WIDE_LANES == 8
-for width in (8, 16, 24, 32):
+simd.WIDE_LANES = int(sys.argv[1])  # LLVM splits vectors that the processor lacks.
+from kmtorch.kernels.cpu import gram
+for width in range(8, 57, 8):
     table = np.random.default_rng(width).normal(size=(300, width))
     entries = np.array([0, 300]), np.arange(300, dtype=np.int32), np.ones(300)
     grams, moments = np.empty((1, width, width)), np.empty((1, width))
@@ -44,6 +47,7 @@ def test_an_error_in_a_share_reaches_the_caller(kind):
 
 
 @pytest.mark.slow
-def test_gram_matrices_without_wide_vectors(tmp_path):
-    narrow = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert subprocess.run([sys.executable, "-c", GRAM], env=os.environ | narrow).returncode == 0
+@pytest.mark.parametrize("lanes", ["8", "16"])
+def test_gram_matrices_on_vectors_of_either_width(tmp_path, lanes):
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.run([sys.executable, "-c", GRAM, lanes], env=os.environ | plain).returncode == 0

@@ -32,10 +32,10 @@ def row_draws(
     batch, width = out.shape[1:]
     line = width * LANES
     square = (width + 1 + SPARE_ROWS) * line
-    memory = workspace(scratch_size(width) + 3 * square + 3 * line, table)
+    memory = workspace(scratch_size(width) + 2 * square + 3 * line, table)
     scratch, grams = at(memory, 0), at(memory, scratch_size(width))
-    matrix, factor, free = at(grams, square), at(grams, 2 * square), at(grams, 3 * square)
-    inverse, draw, mean = at(free, line), at(free, 2 * line), at(factor, width * line)
+    matrix, free = at(grams, square), at(grams, 2 * square)
+    inverse, draw, mean = at(free, line), at(free, 2 * line), at(matrix, width * line)
     for j in range(width):
         store(free, j, 1)
 
@@ -57,11 +57,11 @@ def row_draws(
             for k in range(i * width, i * width + min(i + 1, width), LANES):
                 transpose(at(grams, k), prior.size, at(matrix, k * LANES), LANES)
         gather(at(noise, start * width), width, members, draw)
-        cholesky(matrix, splat(matrix, 1e-12), free, width, width + 1, factor, inverse)
+        cholesky(matrix, splat(matrix, 1e-12), free, width, width + 1, matrix, inverse)
         for j in range(width):
             store(draw, j, load(draw, j) + load(mean, j))
-        back_substitute(factor, inverse, width, mean)
-        back_substitute(factor, inverse, width, draw)
+        back_substitute(matrix, inverse, width, mean)
+        back_substitute(matrix, inverse, width, draw)
         scatter(mean, width, members, at(out, start * width))
         scatter(draw, width, members, at(out, (batch + start) * width))
     memory[0] = 0  # Numba frees an array after its last use by name, whatever pointers remain.

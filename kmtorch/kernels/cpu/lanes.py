@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kmtorch.kernels.cpu.simd import LANES, at, fma, fnma, inner, load, maximum, splat, sqrt, store, transpose
+from kmtorch.kernels.cpu.simd import LANES, at, fma, fnma, inner, load, maximum, opaque, splat, sqrt, store, transpose
 
 # Rows are worked on in fours, to hide the latency of a multiply-add. A matrix needs this many spare rows.
 SPARE_ROWS = 3
@@ -67,38 +67,73 @@ def residual(matrix: Any, x: Any, rhs: Any, n: int, out: Any) -> None:
 
 
 @inner
+def _four_rows(matrix: Any, i: int, j: int, n: int) -> Any:
+    """The entries of column ``j`` from row ``i`` on."""
+    column = at(matrix, (i * n + j) * LANES)
+    return load(column, 0), load(column, n), load(column, 2 * n), load(column, 3 * n)
+
+
+@inner
+def _less(four: Any, others: Any, weight: Any) -> Any:
+    """``four - weight * others``."""
+    a, b = fnma(others[0], weight, four[0]), fnma(others[1], weight, four[1])
+    c, d = fnma(others[2], weight, four[2]), fnma(others[3], weight, four[3])
+    return a, b, c, d
+
+
+@inner
+def _store_scaled(matrix: Any, i: int, j: int, n: int, four: Any, scale: Any) -> Any:
+    """Write ``scale * four`` where ``_four_rows`` reads, and return it."""
+    scaled = four[0] * scale, four[1] * scale, four[2] * scale, four[3] * scale
+    for row in range(4):
+        store(matrix, (i + row) * n + j, scaled[row])
+    return scaled
+
+
+@inner
 def cholesky(matrix: Any, ridge: Any, free: Any, n: int, rows: int, factor: Any, inverse: Any) -> None:
     """Factor ``matrix + ridge * I`` on the variables where ``free`` is 1, as if those where it is 0 were absent.
 
     ``inverse`` gets the reciprocal diagonal of the factor L, and 0 for absent variables. Rows ``n`` to ``rows`` of
-    ``matrix`` are right-hand sides b, and come out in ``factor`` as the solutions of L z = b.
+    ``matrix`` are right-hand sides b, and come out in ``factor`` as the solutions of L z = b. The ``factor`` may
+    take the place of the ``matrix``. Two columns are made at a time, so that they share their loads.
     """
-    for j in range(n):
-        pivot_row = at(factor, j * n * LANES)
-        scale = ridge
+    for j in range(0, n, 2):
+        beside = min(j + 1, n - 1)
+        first_pivot, second_pivot = at(factor, j * n * LANES), at(factor, beside * n * LANES)
+        first_scale = second_scale = link = ridge
         for i in range(j, rows, 4):
-            a, b = load(matrix, i * n + j), load(matrix, (i + 1) * n + j)
-            c, d = load(matrix, (i + 2) * n + j), load(matrix, (i + 3) * n + j)
+            first, second = _four_rows(matrix, i, j, n), _four_rows(matrix, i, beside, n)
             for k in range(j):
-                value = load(pivot_row, k)
-                a = fnma(load(factor, i * n + k), value, a)
-                b = fnma(load(factor, (i + 1) * n + k), value, b)
-                c = fnma(load(factor, (i + 2) * n + k), value, c)
-                d = fnma(load(factor, (i + 3) * n + k), value, d)
+                earlier = _four_rows(factor, i, k, n)
+                first = _less(first, earlier, load(first_pivot, k))
+                second = _less(second, earlier, load(second_pivot, k))
             if i == j:
-                scale = load(free, j) / sqrt(maximum(a + ridge, ridge))
-                store(inverse, j, scale)
-            store(factor, i * n + j, a * scale)
-            store(factor, (i + 1) * n + j, b * scale)
-            store(factor, (i + 2) * n + j, c * scale)
-            store(factor, (i + 3) * n + j, d * scale)
+                first_scale = load(free, j) / sqrt(maximum(first[0] + ridge, ridge))
+                store(inverse, j, first_scale)
+                link = first[1] * first_scale
+            first = _store_scaled(factor, i, j, n, first, first_scale)
+            if beside == j:
+                continue
+            second = _less(second, first, link)
+            if i == j:
+                second_scale = load(free, beside) / sqrt(maximum(second[1] + ridge, ridge))
+                store(inverse, beside, second_scale)
+            _store_scaled(factor, i, beside, n, second, second_scale)
 
 
 @inner
 def back_substitute(factor: Any, inverse: Any, n: int, z: Any) -> None:
-    """Overwrite ``z`` with the solution of L' x = z."""
-    for i in range(n - 1, -1, -1):
-        value = load(z, i) * load(inverse, i)
-        store(z, i, value)
-        for k in range(i):
-            store(z, k, fnma(load(factor, i * n + k), value, load(z, k)))
+    """Overwrite ``z`` with the solution of L' x = z, two unknowns at a time."""
+    for i in range(n - 1, 0, -2):
+        last = load(z, i) * load(inverse, i)
+        before = fnma(load(factor, i * n + i - 1), last, load(z, i - 1)) * load(inverse, i - 1)
+        store(z, i, last)
+        store(z, i - 1, before)
+        k = i - 2
+        while k >= 0:
+            rest = fnma(load(factor, i * n + k), last, load(z, k))
+            store(z, k, fnma(load(factor, (i - 1) * n + k), before, rest))
+            k = opaque(k - 1)
+    if n % 2:
+        store(z, 0, load(z, 0) * load(inverse, 0))

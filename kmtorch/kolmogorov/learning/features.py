@@ -21,8 +21,8 @@ def pattern_features(data: Observations, generator: torch.Generator) -> tuple[Te
     user_scale, item_scale = users.counts[:, None] ** -0.5, (items.counts[:, None] + 5) ** -0.25
     basis = normal(generator, data.n_items, min(count + 8, data.n_items), like=data.like)
     for _ in range(_POWER_STEPS):
-        basis = qr(item_scale * items.sums(user_scale**2 * users.sums(item_scale * basis))).Q
-    left = user_scale * users.sums(item_scale * basis)
+        basis = qr(item_scale * items.sums(users.sums(item_scale * basis).mul_(user_scale**2))).Q
+    left = users.sums(item_scale * basis).mul_(user_scale)
     energies, rotation = eigh(left.T @ left)
     left = left @ rotation[:, -count:]
     right = item_scale**2 * items.sums(user_scale * left / energies[-count:].clamp_min(1e-4 * energies[-1]).sqrt())
