@@ -39,6 +39,13 @@ def test_a_column_that_a_row_repeats_gets_every_amount(backend):
     assert add_row_products(torch.zeros(1, 3), left, torch.tensor([0]), right).tolist() == [[126, 102, 114]]
 
 
+def test_the_kernel_adds_in_the_precision_of_its_target():
+    (X, left), (W, right) = sparse(5, 40, 0.5, 0), sparse(40, 60, 0.5, 1)
+    single = SparseRows(right.pointers, right.columns, right.values.float())
+    found = add_row_products(X.new_zeros(5, 60), left, torch.arange(5), single)
+    torch.testing.assert_close(found, X @ W.float().double(), rtol=1e-12, atol=0)
+
+
 def test_entries_are_found_merged_and_picked():
     A, matrix = sparse(9, 6, 0.4, 2)
     rows, columns = torch.cartesian_prod(torch.arange(9), torch.arange(6)).int().T

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kmtorch.kernels.cpu.simd import LANES, add_at, any_lane, at, fma, gathered, inner, load, prefetch, store
+from kmtorch.kernels.cpu.simd import LANES, add_at, any_lane, at, converted, fma, gathered, inner, load, prefetch, store
 from kmtorch.kernels.cpu.threads import Kernel
 
 # A row that touches fewer than this share of the accumulator visits its own entries again, and else all places.
@@ -39,7 +39,7 @@ def _accumulate(left: Any, row: int, right: Any, total: Any) -> int:
         k, stop = starts[middle], starts[middle + 1]
         visited += stop - k
         while k + LANES <= stop:
-            add_at(total, at(places, k), load(at(amounts, k), 0) * weight)
+            add_at(total, at(places, k), converted(total, load(at(amounts, k), 0)) * weight)
             _ask_for(places, amounts, coming)
             k, coming = k + LANES, coming + LANES
         for j in range(k, stop):

@@ -313,6 +313,20 @@ def splat(typing: Any, pointer: Any, value: Any) -> Any:
 
 
 @intrinsic
+def converted(typing: Any, pointer: Any, a: Any) -> Any:
+    """``a`` in the precision of ``pointer``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        for lane in map(_INDEX, range(LANES)):
+            element = context.cast(builder, builder.extract_element(values[1], lane), a.dtype, pointer.dtype)
+            vector = builder.insert_element(vector, element, lane)
+        return vector
+
+    return Vector(pointer.dtype)(pointer, a), generate
+
+
+@intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
     return _lanewise(lambda builder, *values: _call(builder, "fmuladd", *values), (a, b, c))
